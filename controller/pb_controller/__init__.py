@@ -1,0 +1,1 @@
+"""`pbctl`: planning, the control core, the daemon and monitoring."""

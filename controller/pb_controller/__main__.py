@@ -1,0 +1,13 @@
+"""The `pbctl` program."""
+
+from pb_proto.cli import run_program
+
+
+def main() -> None:
+    run_program(
+        "pbctl", "Plan, run and watch a site of RF power beacons.", "pb_controller.commands"
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""One module per `pbctl` command; each exposes a function named `command`."""

@@ -1,0 +1,1 @@
+"""Where beacons go, how many are needed, and whether a site can be sustained."""

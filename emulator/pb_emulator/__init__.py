@@ -1,0 +1,1 @@
+"""`pbemu`: beacons, devices, the air between them, the demo, simulation and studies."""

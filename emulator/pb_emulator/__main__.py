@@ -1,0 +1,11 @@
+"""The `pbemu` program."""
+
+from pb_proto.cli import run_program
+
+
+def main() -> None:
+    run_program("pbemu", "Emulate and simulate beacons and devices.", "pb_emulator.commands")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""One module per `pbemu` command; each exposes a function named `command`."""

@@ -1,0 +1,1 @@
+"""The world's beacons and devices as MQTT client processes."""

@@ -1,0 +1,1 @@
+"""The truth that the controller only has a belief about. No I/O and no clock."""

@@ -1,0 +1,102 @@
+"""What `pbctl` and `pbemu` share: finding commands, common arguments, and exit codes.
+
+Exit 0 on success, 1 on a failed run or check, 2 on bad input, and never with a traceback.
+"""
+
+import importlib
+import os
+import pkgutil
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pb_proto.errors import InputError, RunError
+
+SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="A site file or its folder.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as mqtt.port=1884."),
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+SeedOption = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
+
+_EXTRA_OF_MODULE = {
+    "matplotlib": "plot",
+    "openpyxl": "xlsx",
+    "amqtt": "broker",
+    "cryptography": "ledger",
+    "joblib": "study",
+    "distributed": "dask",
+}
+
+
+def overrides(pairs: list[str] | None, **flags: Any) -> dict[str, Any]:
+    """Dotted settings from `--set` and from named flags (`mqtt__port=1`); None is "not given"."""
+    result: dict[str, Any] = {}
+    for pair in pairs or []:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--set {pair}: write it as KEY=VALUE, such as mqtt.port=1884")
+        result[key.strip()] = value
+    return result | {
+        key.replace("__", "."): value for key, value in flags.items() if value is not None
+    }
+
+
+def run_program(name: str, summary: str, package: str) -> None:
+    """Run the command named on the command line: the module of that name in `package`."""
+    # Our arrays are small or sparse: BLAS threads only spin, and starve the network thread.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        _build_app(name, summary, package)(prog_name=name)
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except ModuleNotFoundError as error:
+        extra = _EXTRA_OF_MODULE.get((error.name or "").partition(".")[0], "all")
+        _fail(f"this needs {error.name}: pip install 'pb-controller[{extra}]'", 1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        if os.environ.get("PBCTL_TRACEBACK"):
+            raise
+        _fail(f"internal error: {error!r} (PBCTL_TRACEBACK=1 shows where)", 1)
+
+
+def _build_app(name: str, summary: str, package: str) -> typer.Typer:
+    app = typer.Typer(
+        help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            from importlib.metadata import version
+
+            print(name, version("pb-controller"))
+            raise typer.Exit
+
+    @app.callback()
+    def options(
+        version: Annotated[
+            bool,
+            typer.Option("--version", callback=show_version, is_eager=True, help="Show it."),
+        ] = False,
+    ) -> None: ...
+
+    names = [
+        found.name for found in pkgutil.iter_modules(importlib.import_module(package).__path__)
+    ]
+    # Importing only the wanted command keeps the daemon small and start-up quick.
+    for command in [n for n in names if n in sys.argv[1:2]] or names:
+        app.command(command)(importlib.import_module(f"{package}.{command}").command)
+    return app
+
+
+def _fail(message: str, exit_code: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(exit_code)

@@ -1,0 +1,75 @@
+"""A site, with every file that it names already read."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pb_proto.arrays import Floats
+from pb_proto.physics.field import Field
+from pb_proto.physics.harvester import Curve, Harvesters, Sigmoid
+from pb_proto.site.nodes import Beacons, Devices
+from pb_proto.site.occupied import Occupied, occupied_cells
+from pb_proto.site.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """Derived values are cached; `dataclasses.replace` gives a changed site with fresh ones."""
+
+    settings: Settings
+    devices: Devices
+    beacons: Beacons
+    # By the devices' `harvester` key; "" is the site's own curve.
+    curves: Mapping[str, Curve] = field(default_factory=lambda: {"": Sigmoid()})
+    # By the devices' `voltage_table` key: rows of (voltage_v, energy_j), voltage rising.
+    voltage_tables: Mapping[str, Floats] = field(default_factory=dict)
+    # By (device id, beacon id), as factors.
+    measured_gains: Mapping[tuple[str, str], float] = field(default_factory=dict)
+
+    @cached_property
+    def harvesters(self) -> Harvesters:
+        names, curve_of_device = np.unique(self.devices.harvester, return_inverse=True)
+        return Harvesters(tuple(self.curves[name] for name in names), curve_of_device)
+
+    @cached_property
+    def links(self) -> Field:
+        """Beacon powers to incident power at devices: the model, or the measured gain."""
+        law = self.settings.radio.link_law
+        links = Field.between(self.devices.position_m, self.beacons.position_m, law)
+        if not self.measured_gains:
+            return links
+        gain = links.near_gain.copy()
+        for (device_id, beacon_id), measured in self.measured_gains.items():
+            row, beacon = self.devices.row_of.get(device_id), self.beacons.row_of.get(beacon_id)
+            if row is not None and beacon is not None:
+                gain[row, links.near_source[row] == beacon] = measured
+        return links.with_gains(gain)
+
+    @cached_property
+    def occupied(self) -> Occupied:
+        return occupied_cells(self.settings.exposure)
+
+    @cached_property
+    def exposure(self) -> Field | None:
+        """Beacon powers to W/m2 in the occupied cells that full power could put over the limit."""
+        cells = self.occupied
+        if not len(cells.centre_m):
+            return None
+        law = self.settings.radio.density_law
+        density = Field.between(cells.centre_m, self.beacons.position_m, law, cells.half_extent_m)
+        at_risk = density.at_most(self.beacons.max_power_w) > self.settings.exposure_limit_w_m2
+        return density.take(np.flatnonzero(at_risk)) if at_risk.any() else None
+
+    def energy_from_voltage_j(self, row: int, voltage_v: float) -> float:
+        """NaN where the device has neither a capacitance nor a voltage table."""
+        devices = self.devices
+        if devices.voltage_table[row]:
+            table = self.voltage_tables[devices.voltage_table[row]]
+            return float(np.interp(voltage_v, table[:, 0], table[:, 1]))
+        if devices.capacitance_f[row]:
+            usable_v2 = max(voltage_v * voltage_v - float(devices.cutoff_v[row]) ** 2, 0.0)
+            return float(devices.capacitance_f[row]) * usable_v2 / 2
+        return math.nan
