@@ -1,0 +1,58 @@
+"""The paper's placements: Lloyd's clusters, with a beacon at each mean or Chebyshev centre."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pb_controller.planning.enclosing import enclosing_centre
+from pb_proto.arrays import Floats, Ints
+
+MAX_LLOYD_STEPS = 100
+# Seeding draws one centre at a time up to this many, and in growing batches from there.
+_SINGLE_SEEDS = 100
+
+
+def cluster_centres(
+    points_m: Floats, count: int, fixed_m: Floats, rng: np.random.Generator, chebyshev: bool = False
+) -> Floats:
+    """`count` new centres beside the fixed ones; they repeat when distinct points run out."""
+    centres_m = _seeds(points_m, count, fixed_m, rng)
+    if not len(centres_m):
+        return np.resize(points_m, (count, points_m.shape[1]))
+    cluster = np.full(len(points_m), -1)
+    for _ in range(MAX_LLOYD_STEPS):
+        previous, cluster = cluster, _assign(points_m, centres_m, fixed_m)
+        if np.array_equal(previous, cluster):
+            break
+        sums_m = np.transpose([np.bincount(cluster, axis) for axis in points_m.T])
+        centres_m = sums_m[: len(centres_m)] / np.bincount(cluster)[: len(centres_m), None]
+    if chebyshev:
+        members = np.split(points_m[np.argsort(cluster)], np.cumsum(np.bincount(cluster)))
+        centres_m = np.array([enclosing_centre(each) for each in members[: len(centres_m)]])
+    return np.resize(centres_m, (count, points_m.shape[1]))
+
+
+def _seeds(points_m: Floats, count: int, fixed_m: Floats, rng: np.random.Generator) -> Floats:
+    """K-means++: up to `count` distinct points, drawn by squared distance from earlier ones."""
+    points_m, copies = np.unique(points_m, axis=0, return_counts=True)
+    away_m = KDTree(fixed_m).query(points_m)[0]
+    chosen: list[int] = []
+    while len(chosen) < count and away_m.any():
+        weight = copies * (np.square(away_m) if np.isfinite(away_m[0]) else 1.0)
+        batch = min(1 + len(chosen) // _SINGLE_SEEDS, count - len(chosen), np.count_nonzero(weight))
+        drawn = rng.choice(len(points_m), batch, replace=False, p=weight / weight.sum())
+        away_m = np.minimum(away_m, KDTree(points_m[drawn]).query(points_m)[0])
+        chosen.extend(drawn)
+    return points_m[chosen]
+
+
+def _assign(points_m: Floats, centres_m: Floats, fixed_m: Floats) -> Ints:
+    """Each point's nearest centre; an empty cluster takes the farthest point another can spare."""
+    distance_m, nearest = KDTree(np.vstack([centres_m, fixed_m])).query(points_m)
+    cluster: Ints = nearest
+    sizes = np.bincount(cluster, minlength=len(centres_m))
+    for empty in np.flatnonzero(sizes[: len(centres_m)] == 0):
+        spare = (sizes[cluster] > 1) | (cluster >= len(centres_m))
+        point = np.where(spare, distance_m, -1.0).argmax()
+        sizes[cluster[point]] -= 1
+        cluster[point], sizes[empty] = empty, 1
+    return cluster

@@ -1,0 +1,115 @@
+"""Where a beacon may go: the floor's bounds and height, less keep-out areas, or only its mounts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pb_proto.arrays import Flags, Floats
+from pb_proto.errors import InputError
+from pb_proto.site.site import Site
+
+# A beacon pushed out of a keep-out area ends this far from it, so that rounding leaves it outside.
+CLEARANCE_M = 0.01
+# A mount this close to a beacon is taken.
+SAME_PLACE_M = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    low_m: Floats  # (3,)
+    high_m: Floats  # (3,)
+    keep_out_m: Floats  # (areas, low and high, x and y)
+    mounts_m: Floats | None = None  # (mounts, 3): when given, the only places
+
+    @staticmethod
+    def of(site: Site) -> "Floor":
+        plan, devices_m = site.settings.plan, site.devices.position_m
+        low_m, high_m = devices_m.min(axis=0), devices_m.max(axis=0)
+        if plan.bounds is not None:
+            low_m[:2], high_m[:2] = np.transpose([plan.bounds.x, plan.bounds.y])
+        if plan.height_m is not None:
+            low_m[2] = high_m[2] = plan.height_m
+        spans_m = np.array([[area.x, area.y] for area in plan.keep_out]).reshape(-1, 2, 2)
+        return Floor(low_m, high_m, spans_m.transpose(0, 2, 1))
+
+    def only_at(self, mounts_m: Floats) -> "Floor":
+        """The same floor, with beacons allowed only at those of these points not kept out."""
+        mounts_m = np.unique(mounts_m[~self.kept_out(mounts_m)], axis=0)
+        if not len(mounts_m):
+            raise InputError("no candidate point is within the bounds and outside keep-out areas")
+        return replace(
+            self, low_m=mounts_m.min(axis=0), high_m=mounts_m.max(axis=0), mounts_m=mounts_m
+        )
+
+    def shifted(self, by_m: Floats) -> "Floor":
+        mounts_m = None if self.mounts_m is None else self.mounts_m + by_m
+        return Floor(self.low_m + by_m, self.high_m + by_m, self.keep_out_m + by_m[:2], mounts_m)
+
+    def kept_out(self, position_m: Floats) -> Flags:
+        flat_m = position_m[..., None, :2]
+        inside = (flat_m >= self.keep_out_m[:, 0]) & (flat_m <= self.keep_out_m[:, 1])
+        return np.asarray(inside.all(axis=-1).any(axis=-1))
+
+    def nearest(self, position_m: Floats) -> Floats:
+        """The nearest points within the bounds and outside keep-out areas, mounts aside."""
+        position_m = np.minimum(np.maximum(position_m, self.low_m), self.high_m)
+        if len(self.keep_out_m) and (inside := self.kept_out(position_m)).any():
+            flat_m = position_m[inside][:, None, :2]
+            options_m = flat_m.clip(self._open_m[:, 0], self._open_m[:, 1])
+            best = np.square(options_m - flat_m).sum(axis=2).argmin(axis=1)
+            position_m[inside, :2] = options_m[np.arange(len(best)), best]
+        return position_m
+
+    def settle(self, position_m: Floats, movable: Flags) -> Floats:
+        """Each movable beacon at its nearest allowed place; one beacon a mount."""
+        result_m = position_m.copy()
+        if self.mounts_m is None:
+            result_m[movable] = self.nearest(position_m[movable])
+            return result_m
+        taken = self.taken_by(position_m[~movable])
+        beacons = np.flatnonzero(movable)
+        distance_m, nearest = self._mount_tree.query(position_m[beacons])
+        for number in np.argsort(distance_m, kind="stable"):
+            beacon, mount = beacons[number], nearest[number]
+            if taken[mount]:
+                away_m2 = np.square(self.mounts_m - position_m[beacon]).sum(axis=1)
+                mount = np.where(taken, np.inf, away_m2).argmin()
+            taken[mount], result_m[beacon] = True, self.mounts_m[mount]
+        return result_m
+
+    def taken_by(self, beacons_m: Floats) -> Flags:
+        """Which mounts these beacons sit on."""
+        distance_m, mount = self._mount_tree.query(beacons_m)
+        taken = np.zeros(self._mount_tree.n, dtype=bool)
+        taken[mount[distance_m < SAME_PLACE_M]] = True
+        return taken
+
+    def room(self, installed_m: Floats) -> float:
+        """How many more beacons fit."""
+        return np.inf if self.mounts_m is None else int((~self.taken_by(installed_m)).sum())
+
+    @cached_property
+    def _mount_tree(self) -> KDTree:
+        return KDTree(self.mounts_m)
+
+    @cached_property
+    def _open_m(self) -> Floats:
+        """Rectangles that together make up the allowed floor, shaped like `keep_out_m`."""
+        areas_m = self.keep_out_m + np.array([[-CLEARANCE_M], [CLEARANCE_M]])
+        (left_m, bottom_m, _), (right_m, top_m, _) = self.low_m, self.high_m
+        edges_m = areas_m[:, :, 0].ravel()
+        cuts_m = np.unique(edges_m[(edges_m > left_m) & (edges_m < right_m)])
+        rectangles = []
+        for from_m, to_m in pairwise([left_m, *cuts_m, right_m]):
+            blocking_m = areas_m[(areas_m[:, 0, 0] < to_m) & (areas_m[:, 1, 0] > from_m), :, 1]
+            free_from_m = bottom_m
+            for start_m, end_m in [*sorted(blocking_m.tolist()), (np.inf, np.inf)]:
+                if free_from_m <= min(start_m, top_m):
+                    rectangles.append([[from_m, free_from_m], [to_m, min(start_m, top_m)]])
+                free_from_m = max(free_from_m, end_m)
+        if not rectangles:
+            raise InputError("keep-out areas cover the whole floor: give wider plan.bounds")
+        return np.array(rectangles)

@@ -1,0 +1,70 @@
+"""A part of a site small enough for dense arithmetic, and trial layouts of its beacons.
+
+Every layout has two sets of powers. The steady set pays for the mean draw and is what we minimise.
+The peak set costs nothing, and shows the headroom that the limits leave.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pb_controller.planning.floor import Floor
+from pb_proto.arrays import Flags, Floats, Ints
+from pb_proto.physics.radio import PowerLaw
+
+STEADY, PEAK = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """The occupied cells near a patch."""
+
+    centre_m: Floats  # (cells, 3)
+    half_extent_m: Floats  # (cells, 3)
+    outside: Floats  # (steady and peak, cells): the share of the limit that other beacons use
+    law: PowerLaw  # the share of the limit per radiated W
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return KDTree(self.centre_m)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Coordinates are relative to the patch, so that single precision is enough."""
+
+    devices_m: Floats  # (devices, 3)
+    need_w: Floats  # incident power that covers the mean draw; finite and above 0
+    priority: Floats
+    outside: Floats  # (steady and peak, devices): the share of the need that other beacons meet
+    movable: Flags  # (beacons,)
+    failsafe_w: Floats
+    max_power_w: Floats
+    law: PowerLaw
+    floor: Floor
+    spacing_m: float  # a typical distance from a device to its beacon
+    margin: float  # the headroom that must be had
+    headroom: float  # the headroom that is worth having; at least `margin`
+    people: People | None
+    budget_w: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Many layouts of one patch, improved side by side."""
+
+    position_m: Floats  # (trials, beacons, 3)
+    power_w: Floats  # (trials, steady and peak, beacons)
+
+    def __len__(self) -> int:
+        return len(self.position_m)
+
+    def take(self, rows: Ints | list[int]) -> "Trials":
+        return Trials(self.position_m[rows], self.power_w[rows])
+
+    def join(self, other: "Trials") -> "Trials":
+        return Trials(
+            *(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self))
+        )

@@ -1,0 +1,138 @@
+"""Find a patch's best layout by evolution: relocate or cross layouts, descend, keep the best."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pb_controller.planning.descent import Schedule, descend
+from pb_controller.planning.objective import Aim, Objective, Verdict
+from pb_controller.planning.patch import PEAK, STEADY, Trials
+from pb_proto.arrays import Flags, Floats, Ints
+
+_CROSSED_SHARE = 0.4
+# Layouts whose beacons all lie this close (in spacings) to another's count as the same one.
+_ALIKE = 0.5
+
+
+@dataclass(frozen=True)
+class Effort:
+    generations: int
+    children: int  # per generation
+    survivors: int
+    schedule: Schedule
+    polish: Schedule | None = None
+    until_sustained: bool = False  # stop as soon as the margin is reached
+
+
+def search(
+    objective: Objective,
+    start: Trials,
+    effort: Effort,
+    rng: np.random.Generator,
+    tick: Callable[[], None] = lambda: None,
+) -> Trials:
+    """The best layouts found, best first; the starting ones compete too."""
+    patch, stiffness = objective.patch, effort.schedule.stiffness[1]
+    parents, verdict = _fittest(objective, start, stiffness, len(start))
+    for generation in range(effort.generations):
+        if effort.until_sustained and verdict.margin[0].min() >= patch.margin:
+            break
+        children = _breed(objective, parents, verdict, effort.children, rng)
+        if generation == 0:  # the starting layouts have not been downhill yet
+            children = parents.join(children).take(np.arange(max(effort.children, len(parents))))
+        children = _descend(objective, children, verdict, effort.schedule, rng)
+        parents, verdict = _fittest(objective, parents.join(children), stiffness, effort.survivors)
+        tick()
+    if effort.polish is None:
+        return parents
+    polished = _descend(objective, parents.join(parents), verdict, effort.polish, rng)
+    return _fittest(objective, parents.join(polished), effort.polish.stiffness[1], len(parents))[0]
+
+
+def choose_aims(objective: Objective, margin: Floats, trials: int, rng: np.random.Generator) -> Aim:
+    """Aim at the headroom; where the best layout's `margin` misses it, some trials aim lower."""
+    patch = objective.patch
+    headroom, give_up = np.full(trials, patch.headroom), np.full(trials, np.inf)
+    if margin.min() < patch.headroom:
+        headroom = rng.choice([patch.margin, patch.headroom], trials)
+    if margin.min() < 0:
+        give_up = rng.choice([np.inf, 0.3, 0.1, 0.03], trials)
+    return Aim(*(each[:, None].astype(objective.real) for each in (np.log1p(headroom), give_up)))
+
+
+def draw_rows(weights: Floats, rng: np.random.Generator) -> Ints:
+    """One column for each row, with chances in proportion to the weights."""
+    return np.asarray((weights / rng.exponential(size=weights.shape)).argmax(axis=1))
+
+
+def _descend(
+    objective: Objective,
+    trials: Trials,
+    verdict: Verdict,
+    schedule: Schedule,
+    rng: np.random.Generator,
+) -> Trials:
+    movable = np.tile(objective.patch.movable, (len(trials), 1))
+    aim = choose_aims(objective, verdict.margin[0], len(trials), rng)
+    return descend(objective, trials, movable, aim, schedule)
+
+
+def _fittest(
+    objective: Objective, trials: Trials, stiffness: float, count: int
+) -> tuple[Trials, Verdict]:
+    """The best `count` layouts that differ from each other."""
+    verdict = objective.judge(trials, stiffness)
+    alike_m2 = (_ALIKE * objective.patch.spacing_m) ** 2
+    kept: list[int] = []
+    for trial in np.argsort(verdict.cost):
+        offset_m = trials.position_m[kept, :, None] - trials.position_m[trial]
+        apart_m2 = np.einsum("tbca,tbca->tbc", offset_m, offset_m).min(axis=2).max(axis=1)
+        if (apart_m2 > alike_m2).all():
+            kept.append(trial)
+        if len(kept) == count:
+            break
+    return trials.take(kept), Verdict(
+        verdict.cost[kept], verdict.margin[kept], verdict.strain[kept]
+    )
+
+
+def _breed(
+    objective: Objective, parents: Trials, verdict: Verdict, count: int, rng: np.random.Generator
+) -> Trials:
+    patch = objective.patch
+    mother = rng.integers(len(parents), size=count)
+    children = parents.take(mother)
+    crossed = (rng.random(count) < _CROSSED_SHARE) & (len(parents) > 1)
+    for child in np.flatnonzero(crossed):
+        father = (mother[child] + rng.integers(1, len(parents))) % len(parents)
+        _cross(children, child, parents, father, patch.movable, rng)
+    rows = np.flatnonzero(~crossed)
+    beacon = draw_rows(np.tile(patch.movable, (len(rows), 1)), rng)
+    strain = verdict.strain[mother[rows]]
+    device = draw_rows(strain + 0.2 * strain.mean() + 1e-9, rng)
+    scatter_m = rng.normal(0, 0.3 * patch.spacing_m, (len(rows), 3))
+    children.position_m[rows, beacon] = patch.floor.nearest(patch.devices_m[device] + scatter_m)
+    children.power_w[rows, STEADY, beacon] = children.power_w[rows, STEADY].mean(axis=1) / 2
+    children.power_w[rows, PEAK, beacon] = children.power_w[rows, PEAK].mean(axis=1)
+    return children
+
+
+def _cross(
+    children: Trials,
+    child: int,
+    parents: Trials,
+    father: int,
+    movable: Flags,
+    rng: np.random.Generator,
+) -> None:
+    """Give the child the father's beacons around a random spot, in place of its own."""
+    beacons = np.flatnonzero(movable)
+    own_m, his_m = children.position_m[child, beacons], parents.position_m[father, beacons]
+    spot_m, count = own_m[rng.integers(len(beacons))], rng.integers(1, len(beacons) // 2 + 2)
+    own, his = (
+        beacons[np.argsort(np.square(each_m - spot_m).sum(axis=1))[:count]]
+        for each_m in (own_m, his_m)
+    )
+    children.position_m[child, own] = parents.position_m[father, his]
+    children.power_w[child, :, own] = parents.power_w[father, :, his]
