@@ -1,4 +1,4 @@
-"""Topic names."""
+"""Topic names. docs/protocol.md says who sends what on each."""
 
 import unicodedata
 
@@ -15,3 +15,43 @@ def check_level(text: str) -> str:
     if len(text.encode()) > MAX_LEVEL_BYTES:
         raise ValueError(f"is longer than {MAX_LEVEL_BYTES} bytes")
     return text
+
+
+class Topics:
+    """Every topic of one site. Pass "+" as an id to subscribe to all of a kind."""
+
+    def __init__(self, site_name: str) -> None:
+        self.root = f"pb/{site_name}"
+        self.slot = f"{self.root}/slot"
+        self.summary = f"{self.root}/summary"
+        self.event = f"{self.root}/event"
+        self.controller_status = f"{self.root}/controller/status"
+        self.request = f"{self.root}/controller/request"
+        self.reply = f"{self.root}/controller/reply"
+        self.stop = f"{self.root}/controller/stop"
+
+    def battery(self, device_id: str) -> str:
+        return f"{self.root}/device/{device_id}/battery"
+
+    def batteries(self, gateway_id: str) -> str:
+        return f"{self.root}/gateway/{gateway_id}/batteries"
+
+    def device_info(self, device_id: str) -> str:
+        return f"{self.root}/device/{device_id}/info"
+
+    def setpoint(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/set"
+
+    def beacon_state(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/state"
+
+    def beacon_status(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/status"
+
+    def beacon_info(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/info"
+
+
+def node_id(topic: str) -> str:
+    """The id in a device's, gateway's or beacon's topic."""
+    return topic.split("/", 4)[3]

@@ -36,7 +36,8 @@ class Sigmoid:
     def required_w(self, output_w: Floats) -> Floats:
         share = np.minimum(np.maximum(output_w / self.saturation_w, 0.0), 1.0)
         with np.errstate(divide="ignore"):
-            return (np.log1p(share * self._knee) - np.log1p(-share)) / self.steepness_per_w
+            exponent: Floats = np.log1p(share * self._knee) - np.log1p(-share)
+        return exponent / self.steepness_per_w
 
     @property
     def _knee(self) -> float:

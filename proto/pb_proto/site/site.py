@@ -14,6 +14,9 @@ from pb_proto.site.nodes import Beacons, Devices
 from pb_proto.site.occupied import Occupied, occupied_cells
 from pb_proto.site.settings import Settings
 
+# Near people, a mobile beacon is sent at most this far from where it last said it was.
+MOBILE_HOP_M = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
@@ -49,6 +52,15 @@ class Site:
         return links.with_gains(gain)
 
     @cached_property
+    def coarse(self) -> bool:
+        """Whether any beacon has a lowest level or steps."""
+        return bool(self.beacons.min_power_w.any() or self.beacons.step_w.any())
+
+    @cached_property
+    def moving(self) -> bool:
+        return bool(self.beacons.mobile.any() or self.devices.speed_m_s.any())
+
+    @cached_property
     def occupied(self) -> Occupied:
         return occupied_cells(self.settings.exposure)
 
@@ -59,7 +71,9 @@ class Site:
         if not len(cells.centre_m):
             return None
         law = self.settings.radio.density_law
-        density = Field.between(cells.centre_m, self.beacons.position_m, law, cells.half_extent_m)
+        # Wider cells cover the rest of a mobile beacon's last hop, and all of its next.
+        half_extent_m = cells.half_extent_m + 2 * MOBILE_HOP_M * self.beacons.mobile.any()
+        density = Field.between(cells.centre_m, self.beacons.position_m, law, half_extent_m)
         at_risk = density.at_most(self.beacons.max_power_w) > self.settings.exposure_limit_w_m2
         return density.take(np.flatnonzero(at_risk)) if at_risk.any() else None
 

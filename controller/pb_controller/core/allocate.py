@@ -1,0 +1,128 @@
+"""Turn demand into a level and a duty cycle for every beacon."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pb_controller.core.demand import Demand
+from pb_controller.core.forecast import learned_links
+from pb_controller.core.guard import within_exposure_w
+from pb_controller.core.inputs import Inputs
+from pb_controller.core.state import FACTORS, State
+from pb_controller.solvers.problem import Problem, Solution
+from pb_controller.solvers.solve import solve
+from pb_proto.arrays import Floats
+from pb_proto.physics.field import Field
+from pb_proto.physics.waveform import Waveform, level_above_w, level_below_w, with_mean
+from pb_proto.site.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Supply:
+    """What the beacons can do in this slot."""
+
+    links: Field
+    lower_w: Floats
+    upper_w: Floats
+    reach_w: Floats  # each device's incident power with every beacon at `upper_w`
+
+    def problem(self, site: Site, need_w: Floats, worth_w: Floats) -> Problem:
+        allowance_w_m2 = None
+        if site.exposure is not None:
+            # Beacons that cannot be given their failsafe power may fall to it all the same.
+            absent_w = np.maximum(site.beacons.failsafe_w - self.upper_w, 0.0)
+            allowance_w_m2 = np.maximum(
+                site.settings.exposure_limit_w_m2 - site.exposure.at_most(absent_w),
+                site.exposure.at_most(self.lower_w),
+            )
+        budget_w = site.settings.control.budget_w
+        return Problem(
+            self.links,
+            need_w,
+            worth_w,
+            self.lower_w,
+            self.upper_w,
+            site.exposure,
+            allowance_w_m2,
+            budget_w,
+        )
+
+
+def available_supply(site: Site, state: State, inputs: Inputs) -> Supply:
+    """The paper's policies take the model's gains as true; `predictive` uses what it learned."""
+    beacons, control, fleet = site.beacons, site.settings.control, state.fleet
+    links = site.links
+    if control.policy == "predictive":
+        links = learned_links(site, state.belief.mean[:, FACTORS])
+    usable = ~fleet.down & (not inputs.stopped)
+    upper_w, lower_w = fleet.ceiling_w * usable, np.zeros(len(beacons))
+    if site.exposure is not None and site.coarse:
+        # A beacon whose lowest level is too much by itself is of no use at any duty.
+        peak_w_m2 = np.zeros(len(beacons))
+        np.maximum.at(peak_w_m2, site.exposure.near_source, site.exposure.near_gain)
+        alone_w = np.minimum(site.settings.exposure_limit_w_m2 / (peak_w_m2 + 1e-30), upper_w)
+        upper_w = level_below_w(alone_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w)
+    fixed = inputs.fixed_w >= 0
+    if fixed.any():
+        lower_w = np.where(fixed, np.minimum(inputs.fixed_w, beacons.max_power_w), 0.0) * usable
+        lower_w = within_exposure_w(site, lower_w, beacons.failsafe_w)
+        if control.budget_w is not None and lower_w.sum() > control.budget_w:
+            lower_w *= control.budget_w / lower_w.sum() * (1 - 1e-9)
+        upper_w = np.where(fixed, lower_w, upper_w)
+    return Supply(links, lower_w, upper_w, links.at_least(upper_w))
+
+
+def allocate(
+    site: Site, state: State, supply: Supply, demand: Demand, keep_going: Callable[[], bool]
+) -> Solution:
+    policy, unlimited = site.settings.control.policy, site.settings.control.budget_w is None
+    if policy == "approx":
+        return Solution(strongest_beacon_w(supply, demand), 0.0)
+    beyond_reach = (demand.need_w >= supply.reach_w) & (supply.reach_w > 0)
+    if policy == "lp" and unlimited and site.exposure is None and beyond_reach.any():
+        # Every beacon adds something, so only full power meets a need that was capped at it.
+        return Solution(supply.upper_w, 0.0, state.warm_start)
+    return solve(supply.problem(site, demand.need_w, demand.worth_w), state.warm_start, keep_going)
+
+
+def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
+    """The paper's approximation, and the fallback: each device counts on one beacon alone."""
+    links, devices = supply.links, np.arange(len(demand.need_w))
+    gain = links.near_gain * (supply.upper_w[links.near_source] > 0)
+    best = gain.argmax(axis=1)
+    power_w = supply.lower_w.copy()
+    np.maximum.at(
+        power_w, links.near_source[devices, best], demand.need_w / (gain[devices, best] + 1e-300)
+    )
+    return np.minimum(power_w, supply.upper_w)
+
+
+def shape(site: Site, power_w: Floats, standing_w: Floats) -> Waveform:
+    """The next level up at a shorter duty; or the next one down, where exposure forbids that."""
+    if not site.coarse:
+        return Waveform.steady(power_w)
+    steps = (site.beacons.min_power_w, site.beacons.step_w, site.beacons.max_power_w)
+    level_w = level_above_w(power_w, *steps)
+    allowed = within_exposure_w(site, level_w, standing_w) >= level_w
+    return with_mean(np.where(allowed, level_w, level_below_w(power_w, *steps)), power_w)
+
+
+def harvest_w(site: Site, links: Field, setpoints: Waveform) -> Floats:
+    """Each device's mean DC power under this waveform."""
+    total_w = np.zeros(len(site.devices))
+    for share, power_w in setpoints.phases():
+        total_w += share * site.harvesters.output_w(links.apply(power_w))
+    return total_w
+
+
+def waveform_yield(
+    site: Site, state: State, links: Field, setpoints: Waveform, harvested_w: Floats
+) -> Floats:
+    """The solver sees mean powers; this running ratio corrects later needs for the switching."""
+    known = state.service.waveform_yield
+    if not site.coarse:
+        return known
+    steady_w = site.harvesters.output_w(links.apply(setpoints.mean_w))
+    ratio = np.divide(harvested_w, steady_w, out=known.copy(), where=steady_w > 0)
+    return known + 0.2 * (ratio.clip(0.1, 10.0) - known)

@@ -1,0 +1,83 @@
+"""What the beacons really did, which of them can be counted on, and what may still be on air."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pb_controller.core.inputs import Inputs
+from pb_controller.core.state import Fleet
+from pb_proto.arrays import Floats
+from pb_proto.physics.waveform import Waveform
+from pb_proto.site.site import Site
+
+MISSED_ACKNOWLEDGEMENTS = 2
+# A beacon that applied less than it was told is asked for this share more each slot.
+_CEILING_RECOVERY = 0.02
+
+
+def observe_fleet(
+    site: Site, fleet: Fleet, inputs: Inputs
+) -> tuple[Fleet, list[tuple[float, Floats]]]:
+    """The fleet as now known, and what it aired since the last slot as (seconds, watts)."""
+    beacons, control = site.beacons, site.settings.control
+    acknowledged = inputs.acknowledged_w >= 0
+    speaks = fleet.speaks | acknowledged | inputs.online | inputs.offline
+    # Nobody can acknowledge setpoints that were never sent, or whose time has long passed.
+    awaited = inputs.held_slots > 0 and inputs.elapsed_slots < control.lease_slots
+    missed = (fleet.missed + (speaks & awaited)) * ~acknowledged
+    down = inputs.offline | (missed >= MISSED_ACKNOWLEDGEMENTS)
+    level_w = np.where(
+        acknowledged, np.minimum(inputs.acknowledged_w, beacons.max_power_w), fleet.level_w * ~down
+    )
+    held_back = acknowledged & (level_w < 0.9 * fleet.level_w) & (not inputs.stopped)
+    recovered_w = np.minimum(
+        fleet.ceiling_w + _CEILING_RECOVERY * beacons.max_power_w, beacons.max_power_w
+    )
+
+    # An acknowledgement ends all older leases; a beacon that never speaks is taken to obey.
+    leased_w = fleet.leased_w.copy()
+    leased_w[:, 0] = np.maximum(leased_w[:, 0], level_w)
+    leased_w[acknowledged | ~speaks, 1:] = 0.0
+    leased_w[:, math.ceil(control.lease_slots) :] = 0.0
+
+    lapsed_slots = inputs.elapsed_slots - inputs.held_slots - inputs.carried_slots
+    stretches = [
+        (inputs.carried_slots, Waveform(fleet.former_level_w * ~down, fleet.former_duty)),
+        (inputs.held_slots, Waveform(level_w, fleet.duty)),
+    ]
+    if lapsed_slots > 1e-6 and not inputs.stopped:
+        stretches.append((lapsed_slots, Waveform.steady(beacons.failsafe_w * ~down)))
+    aired = [
+        (slots * share * control.slot_s, power_w)
+        for slots, waveform in stretches
+        if slots > 0
+        for share, power_w in waveform.phases()
+    ]
+    known = replace(
+        fleet,
+        level_w=level_w,
+        leased_w=leased_w,
+        speaks=speaks,
+        missed=missed,
+        down=down,
+        ceiling_w=np.where(held_back, level_w, recovered_w),
+    )
+    return known, aired
+
+
+def standing_w(site: Site, fleet: Fleet) -> Floats:
+    """The most that each beacon may radiate if this slot's setpoint never reaches it."""
+    standing: Floats = np.maximum(fleet.leased_w.max(axis=1), site.beacons.failsafe_w)
+    return standing
+
+
+def commanded(fleet: Fleet, setpoints: Waveform) -> Fleet:
+    return replace(
+        fleet,
+        level_w=setpoints.level_w,
+        duty=setpoints.duty,
+        former_level_w=fleet.level_w,
+        former_duty=fleet.duty,
+        leased_w=np.column_stack([setpoints.level_w, fleet.leased_w[:, :-1]]),
+    )

@@ -1,0 +1,56 @@
+"""What each device should have harvested since the last slot, by the gains learned so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pb_controller.core.state import FACTORS, LEARNED_LINKS, Belief
+from pb_proto.arrays import Floats
+from pb_proto.physics.field import Field
+from pb_proto.site.site import Site
+
+# The harvester's slope is taken across this span, since measured curves are jagged up close.
+_SLOPE_SPAN = np.array([1.0, 0.85, 1.15])[:, None]
+# Gains wrong by this factor, beyond the belief's own error, still leave a report honest.
+_UNFORESEEN_GAIN = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Harvest:
+    expected_j: Floats
+    per_factor_j: Floats  # (devices, 5): how it changes with each gain factor
+    settled_j: Floats  # by the settled gains, which recent false reports have barely moved
+    at_most_j: Floats
+
+
+def forecast_harvest(site: Site, belief: Belief, aired: list[tuple[float, Floats]]) -> Harvest:
+    """`aired` lists stretches of constant power: the seconds, and each beacon's watts."""
+    links, count = site.links, len(site.devices)
+    near = min(LEARNED_LINKS, links.near_gain.shape[1])
+    factors = belief.mean[:, FACTORS]
+    expected_j, settled_j, per_factor_j = np.zeros(count), np.zeros(count), np.zeros(factors.shape)
+    for seconds, power_w in aired:
+        parts_w = np.zeros(factors.shape)
+        parts_w[:, :near] = links.near_gain[:, :near] * power_w[links.near_source[:, :near]]
+        parts_w[:, -1] = np.maximum(links.apply(power_w) - parts_w.sum(axis=1), 0.0)
+        incident_w = np.vecdot(parts_w, factors)
+        settled_w = np.vecdot(parts_w, belief.settled_factor)
+        middle_j, low_j, high_j, by_settled_j = seconds * site.harvesters.output_w(
+            np.concatenate([incident_w * _SLOPE_SPAN, settled_w[None]])
+        )
+        expected_j += middle_j
+        settled_j += by_settled_j
+        per_factor_j += parts_w * ((high_j - low_j) / (0.3 * incident_w + 1e-30))[:, None]
+    spread = (belief.covariance[:, FACTORS, FACTORS] @ per_factor_j[:, :, None])[:, :, 0]
+    error_j = np.sqrt(np.maximum(np.vecdot(per_factor_j, spread), 0.0))
+    at_most_j = _UNFORESEEN_GAIN * np.maximum(expected_j, settled_j) + 3 * error_j
+    return Harvest(expected_j, per_factor_j, settled_j, at_most_j)
+
+
+def learned_links(site: Site, factors: Floats) -> Field:
+    """The site's links, corrected by these gain factors."""
+    nominal = site.links.near_gain
+    near = min(LEARNED_LINKS, nominal.shape[1])
+    gain = nominal * factors[:, -1:]
+    gain[:, :near] = nominal[:, :near] * factors[:, :near]
+    return site.links.with_gains(gain, factors[:, -1])

@@ -1,0 +1,69 @@
+"""Everything that one slot depends on, frozen. A value that was not given is NaN."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pb_proto.arrays import Flags, Floats, Ints
+from pb_proto.site.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Reports:
+    """Well-formed reports of known devices, in the order they came."""
+
+    device: Ints
+    energy_j: Floats
+    seq: Floats
+    slot: Floats
+    active: Floats
+    age_slots: Floats  # how long before the slot's announcement it arrived
+    position_m: Floats  # (reports, 3)
+
+    @staticmethod
+    def of(device: Ints, energy_j: Floats, **given: Floats) -> "Reports":
+        absent = np.full(len(device), np.nan)
+        rest = {
+            "seq": absent,
+            "slot": absent,
+            "active": absent,
+            "age_slots": np.zeros(len(device)),
+            "position_m": np.full((len(device), 3), np.nan),
+        }
+        return Reports(device, energy_j, **(rest | given))
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    slot: int
+    reports: Reports
+    # The time since the last announcement, of which the last setpoints held for `held_slots`
+    # and, before they arrived, the ones before them for `carried_slots`.
+    elapsed_slots: float
+    held_slots: float
+    carried_slots: float
+    stopped: bool
+    # Per beacon:
+    acknowledged_w: Floats  # the level it said it applied, since the last setpoints
+    online: Flags  # its status says so
+    offline: Flags  # its status or last will says so
+    fixed_w: Floats  # an operator's override
+    beacon_position_m: Floats  # (beacons, 3): where it said it is
+
+    @staticmethod
+    def plain(site: Site, slot: int, reports: Reports, **given: Any) -> "Inputs":
+        """An undisturbed slot with beacons that say nothing, except as `given`."""
+        count = len(site.beacons)
+        rest = {
+            "elapsed_slots": 1.0,
+            "held_slots": 1.0,
+            "carried_slots": 0.0,
+            "stopped": False,
+            "acknowledged_w": np.full(count, np.nan),
+            "online": np.zeros(count, dtype=bool),
+            "offline": np.zeros(count, dtype=bool),
+            "fixed_w": np.full(count, np.nan),
+            "beacon_position_m": np.full((count, 3), np.nan),
+        }
+        return Inputs(slot, reports, **(rest | given))

@@ -1,0 +1,141 @@
+"""One slot, as a straight line:
+
+    reports -> validate -> estimate -> demand -> allocate -> guard -> setpoints
+
+Nothing here reads a clock or does I/O. The same site, state and inputs give the same bits, as long
+as `keep_going`, the solver's only view of its deadline, gives the same answers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pb_controller.core import allocate, demand, motion
+from pb_controller.core.estimate import estimate, unlearn
+from pb_controller.core.explain import Explainer, find_troubles
+from pb_controller.core.fleet import commanded, observe_fleet, standing_w
+from pb_controller.core.forecast import forecast_harvest
+from pb_controller.core.guard import guard
+from pb_controller.core.inputs import Inputs
+from pb_controller.core.state import ENERGY, State
+from pb_controller.core.strategy import review
+from pb_controller.core.trust import weigh_trust
+from pb_controller.core.validate import validate
+from pb_controller.solvers.problem import Solution, SolverError
+from pb_proto.arrays import Flags, Floats, Ints
+from pb_proto.mqtt.messages import Event
+from pb_proto.physics.waveform import Waveform
+from pb_proto.site.site import Site
+
+_SHORTFALL_TOLERANCE = 1e-5  # of what is due; less is the solver's rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    site: Site  # with its nodes where they now are
+    state: State
+    verdict: Ints  # per report
+    energy_j: Floats  # per device: its accepted reading, or else the estimate
+    misplaced: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    site: Site  # pass this and `state` to the next slot
+    state: State
+    setpoints: Waveform
+    verdict: Ints
+    energy_j: Floats
+    need_w: Floats
+    harvest_j: Floats  # expected from these setpoints
+    shortfall_j: Floats
+    gap: float
+    events: list[Event]
+    explainer: Explainer
+
+
+def run_slot(
+    site: Site, state: State, inputs: Inputs, keep_going: Callable[[], bool] = lambda: True
+) -> Outcome:
+    seen = observe(site, state, inputs)
+    before, site, state, control = state, seen.site, seen.state, site.settings.control
+
+    supply = allocate.available_supply(site, state, inputs)
+    failure = None
+    if control.policy == "predictive":
+        try:
+            state = review(site, state, supply, keep_going)
+        except SolverError as error:
+            failure = error
+        wanted = demand.predictive_demand(site, state, supply.reach_w)
+    else:
+        wanted = demand.threshold_demand(site, seen.energy_j, supply.reach_w)
+    try:
+        solution = allocate.allocate(site, state, supply, wanted, keep_going)
+    except SolverError as error:
+        failure, solution = error, Solution(allocate.strongest_beacon_w(supply, wanted), 1.0)
+
+    on_air_w = standing_w(site, state.fleet)
+    setpoints = guard(site, allocate.shape(site, solution.power_w, on_air_w), on_air_w)
+
+    harvest_w = allocate.harvest_w(site, supply.links, setpoints)
+    shortfall_j = wanted.due_j - control.slot_s * harvest_w
+    shortfall_j[shortfall_j <= _SHORTFALL_TOLERANCE * wanted.due_j] = 0.0
+    device_trouble, beacon_trouble = find_troubles(site, state, shortfall_j, seen.misplaced)
+    fleet = replace(commanded(state.fleet, setpoints), trouble=beacon_trouble)
+    if site.moving:
+        fleet = replace(fleet, target_m=motion.steer(site, state, inputs))
+    waveform_yield = allocate.waveform_yield(site, state, supply.links, setpoints, harvest_w)
+    state = replace(
+        state,
+        fleet=fleet,
+        service=replace(state.service, trouble=device_trouble, waveform_yield=waveform_yield),
+        strategy=replace(state.strategy, solver_failed=failure is not None),
+        warm_start=solution.warm_start,
+    )
+
+    explainer = Explainer(site, state, inputs, supply, shortfall_j)
+    events = explainer.events(before, seen.verdict)
+    if failure and not before.strategy.solver_failed:
+        reason = f"{failure}; until it recovers, each device is fed by its strongest beacon alone"
+        events.append(Event(kind="solver_failed", reason=reason))
+    return Outcome(
+        site=site,
+        state=state,
+        setpoints=setpoints,
+        verdict=seen.verdict,
+        energy_j=seen.energy_j,
+        need_w=wanted.need_w,
+        harvest_j=control.slot_s * harvest_w,
+        shortfall_j=shortfall_j,
+        gap=solution.gap,
+        events=events,
+        explainer=explainer,
+    )
+
+
+def observe(site: Site, state: State, inputs: Inputs) -> Observation:
+    """The first half of a slot: what has happened, and what is believed as a result."""
+    fleet, aired = observe_fleet(site, state.fleet, inputs)
+    harvest = forecast_harvest(site, state.belief, aired)
+    verdict, readings, record = validate(site, state.belief, state.record, harvest, inputs)
+    trust = weigh_trust(site, state.trust, state.record, readings, harvest, inputs)
+    accepted = (readings.explained | readings.swapped) & (trust.distrust == 0)
+    belief = estimate(site, state.belief, harvest, readings, accepted, inputs)
+    if trust.distrust.any():
+        verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
+        belief = unlearn(site, belief, (trust.distrust > 0) & (state.trust.distrust == 0))
+
+    strategy = state.strategy
+    if (fleet.down != state.fleet.down).any():
+        strategy = replace(strategy, review_in_slots=0)
+    state = State(
+        inputs.slot, belief, record, trust, state.service, fleet, strategy, state.warm_start
+    )
+    state, misplaced = motion.follow(site, state, readings, accepted, inputs)
+    if site.moving:
+        site, state = motion.locate(site, state)
+    reading_j = np.minimum(readings.energy_j, site.devices.capacity_j)
+    energy_j = np.where(accepted, reading_j, belief.mean[:, ENERGY])
+    return Observation(site, state, verdict, energy_j, misplaced)

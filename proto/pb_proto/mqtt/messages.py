@@ -1,0 +1,184 @@
+"""Payloads: flat JSON objects with SI units in the key names.
+
+Unknown keys are ignored, so that keys can be added. Numbers are finite, and `true` or "1" is not a
+number. Whatever is wrong with a payload, `decode` raises BadMessage and nothing else.
+"""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+MAX_REPORT_BYTES = 4096
+MAX_BATCH_BYTES = 256 * 1024
+MAX_BATCH_REPORTS = 1000
+
+Counter = Annotated[int, Field(ge=0, le=2**53)]
+Watts = Annotated[float, Field(ge=0, le=1e9)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
+Name = Annotated[str, Field(max_length=128)]
+
+
+class BadMessage(ValueError):
+    """Its text names the key and the cause, and never quotes the payload."""
+
+
+class Payload(BaseModel):
+    model_config = ConfigDict(
+        strict=True, allow_inf_nan=False, frozen=True, use_attribute_docstrings=True
+    )
+
+    @classmethod
+    def decode(cls, payload: bytes, max_bytes: int = MAX_REPORT_BYTES) -> Self:
+        if len(payload) > max_bytes:
+            raise BadMessage(f"the payload has {len(payload)} bytes; the limit is {max_bytes}")
+        try:
+            return cls.model_validate_json(payload)
+        except ValidationError as error:
+            raise _bad(error) from None
+
+    @classmethod
+    def parse(cls, item: Any) -> Self:
+        """The same, from JSON that is already parsed."""
+        try:
+            return cls.model_validate(item)
+        except ValidationError as error:
+            raise _bad(error) from None
+
+    def encode(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+def _bad(error: ValidationError) -> BadMessage:
+    first = error.errors(include_url=False, include_input=False)[0]
+    key = ".".join(str(part) for part in first["loc"]) or "payload"
+    return BadMessage(f"{key}: {first['msg'].removeprefix('Value error, ')}")
+
+
+class Message(Payload):
+    v: Annotated[int, Field(ge=1, le=1)] = 1
+    """The payload format."""
+
+
+class SlotStart(Message):
+    """`slot`: a slot begins; report now."""
+
+    slot: Counter
+    run: Name | None = None
+    """Names one spell of control by one controller process."""
+    term: Counter | None = None
+    """Rises with each new spell. Of two controllers, the one with the lower term gives way."""
+
+
+class Report(Message):
+    """`device/<id>/battery`: `energy_j` or `voltage_v` is enough."""
+
+    energy_j: float | None = None
+    voltage_v: Annotated[float, Field(ge=0, le=1e4)] | None = None
+    slot: Counter | None = None
+    """The last slot that the device saw announced."""
+    seq: Counter | None = None
+    """Rises with each report, and starts at 0 or 1 after a reboot."""
+    active: Share | None = None
+    """The share of the last slot spent active."""
+    x: Metres | None = None
+    """The position of a moving device, with `y` and optionally `z`."""
+    y: Metres | None = None
+    z: Metres | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.energy_j is None and self.voltage_v is None:
+            raise ValueError("needs energy_j or voltage_v")
+        if (self.x is None) != (self.y is None):
+            raise ValueError("needs both x and y, or neither")
+        return self
+
+
+class RelayedReport(Report):
+    """One entry of a gateway's batch."""
+
+    id: Name
+
+
+class Batch(Message):
+    """`gateway/<id>/batteries`. Each entry is a report with an `id`, and is judged by itself."""
+
+    reports: Annotated[list[Any], Field(max_length=MAX_BATCH_REPORTS)]
+
+
+class Setpoint(Message):
+    """`beacon/<id>/set`: a lease on a power."""
+
+    slot: Counter
+    power_w: Watts
+    valid_s: Annotated[float, Field(ge=0, le=1e7)]
+    """Real seconds from receipt, after which the beacon falls to its failsafe power."""
+    duty: Share | None = None
+    """Radiate `power_w` for the first `duty` of every `period_s`; always, when absent."""
+    period_s: Annotated[float, Field(gt=0)] | None = None
+    stop: bool | None = None
+    """An emergency stop: stay at zero, even when the lease ends, until a setpoint without it."""
+    run: Name | None = None
+    """Slot numbers can be compared within one run only."""
+    x: Metres | None = None
+    """Where a mobile beacon should go, with `y` and `z`."""
+    y: Metres | None = None
+    z: Metres | None = None
+
+
+class BeaconState(Message):
+    """`beacon/<id>/state`: what the beacon applied, sent for each setpoint and each lease's end."""
+
+    slot: Counter | None = None
+    power_w: Watts
+    duty: Share | None = None
+    failsafe: bool | None = None
+    """The lease has ended."""
+    x: Metres | None = None
+    """Where a mobile beacon is, with `y` and `z`."""
+    y: Metres | None = None
+    z: Metres | None = None
+
+
+class Status(Payload):
+    """`beacon/<id>/status` and `controller/status`: retained, and the last will."""
+
+    state: Literal["online", "offline"]
+
+
+ONLINE, OFFLINE = Status(state="online").encode(), Status(state="offline").encode()
+
+
+class Summary(Message):
+    """`summary`: retained, each slot."""
+
+    slot: Counter
+    total_power_w: float
+    """The summed mean power of this slot's setpoints."""
+    min_energy_j: float
+    reports_accepted: int
+    reports_rejected: int
+    devices_short: int
+    solve_s: float
+    """How long the core took."""
+    devices: int = 0
+    devices_silent: int = 0
+    devices_distrusted: int = 0
+    beacons: int = 0
+    beacons_down: int = 0
+    stopped: int = 0
+    """1 during an emergency stop."""
+    optimality_gap: float = 0.0
+    slot_real_s: float = 0.0
+    """When to expect the next summary."""
+
+
+class Event(Message):
+    """`event`: something changed."""
+
+    kind: str
+    id: str | None = None
+    """The device or beacon concerned."""
+    reason: str
+    slot: Counter | None = None
