@@ -37,7 +37,8 @@ def make_layout(
         position_m = _clusters_m(count, size_m, rng)
     else:
         position_m = rng.random((count, 2)) * size_m
-    return position_m.round(3)
+    rounded_m: Floats = position_m.round(3)
+    return rounded_m
 
 
 def _grid(count: int, aspect: float) -> Floats:

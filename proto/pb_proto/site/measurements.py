@@ -98,7 +98,7 @@ def read_voltage_table(path: Path) -> Floats:
     """Rows of (voltage_v, energy_j), voltage rising."""
     table = read_table(path, _VOLTAGE_COLUMNS)
     points = np.column_stack([table.numbers("voltage_v"), table.numbers("energy_j")])
-    table.refuse((points < 0).any(axis=1), "voltage and energy cannot be negative")
+    table.refuse(points < 0, "voltage and energy cannot be negative")
     if len(table) < 2:
         raise InputError("a voltage table needs at least two rows", path)
     order = np.argsort(points[:, 0], kind="stable")

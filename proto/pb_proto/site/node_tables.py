@@ -57,7 +57,7 @@ def _read(path: Path, shared: Section, limit: int) -> Table:
 
 def _positions_m(table: Table) -> Floats:
     position_m = np.column_stack([table.numbers(axis, 0.0) for axis in "xyz"])
-    too_far = (np.abs(position_m) > MAX_COORDINATE_M).any(axis=1)
+    too_far = np.abs(position_m) > MAX_COORDINATE_M
     table.refuse(too_far, f"a coordinate is beyond the limit of {MAX_COORDINATE_M:,.0f} m")
     return position_m
 

@@ -75,7 +75,8 @@ def read_toml_model(path: Path, model: type[Model]) -> Model:
     """Paths in the result are absolute; in the file they are relative to it."""
     file = TomlFile.read(Path(path))
     parsed = validate(model, file.values, file.error)
-    return with_paths(parsed, lambda _, value: absolute(value, file.path.parent))
+    result: Model = with_paths(parsed, lambda _, value: absolute(value, file.path.parent))
+    return result
 
 
 def validate(

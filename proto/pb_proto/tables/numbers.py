@@ -79,7 +79,8 @@ def parse_numbers(cells: Sequence[str], notation: Notation, given: Unit, wanted:
     if values is not None:
         values = given.convert(values, wanted)
     else:
-        values, units = np.full(len(cells), np.nan), {}
+        values = np.full(len(cells), np.nan)
+        units: dict[Unit | None, list[int]] = {}
         for row, cell in enumerate(cells):
             if cell:
                 try:

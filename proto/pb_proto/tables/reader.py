@@ -60,10 +60,10 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(cause, self.path, self.lines[row])
 
-    def refuse(self, bad_rows: Flags, cause: str) -> None:
-        """Raise the error of the first bad row, if there is one."""
-        if bad_rows.any():
-            raise self.error(int(bad_rows.argmax()), cause)
+    def refuse(self, bad: Flags, cause: str) -> None:
+        """Raise the error of the first row that has a flag set, in any of its columns."""
+        if bad.any():
+            raise self.error(int(bad.nonzero()[0][0]), cause)
 
 
 def read_table(path: Path, columns: Sequence[Column]) -> Table:
