@@ -7,6 +7,9 @@ Needs are soft, so there is always an answer. The caller keeps `lower_w` within 
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from pb_proto.arrays import Floats
 from pb_proto.physics.field import Field
@@ -25,6 +28,18 @@ class Problem:
     exposure: Field | None = None
     allowance_w_m2: Floats | None = None  # per row of `exposure`
     budget_w: float | None = None
+
+    @cached_property
+    def limits(self) -> list[tuple[Field, Floats]]:
+        """Exposure and budget alike, each as a field and the most that its rows may receive."""
+        limits = []
+        if self.exposure is not None and self.allowance_w_m2 is not None:
+            limits.append((self.exposure, self.allowance_w_m2))
+        if self.budget_w is not None:
+            beacons = len(self.upper_w)
+            total = Field(np.arange(beacons)[None], np.ones((1, beacons)), beacons)
+            limits.append((total, np.array([self.budget_w], dtype=float)))
+        return limits
 
 
 @dataclass(frozen=True, eq=False)

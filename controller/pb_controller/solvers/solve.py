@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
-import numpy as np
-from scipy.optimize import linprog
-
-from pb_controller.solvers.problem import Problem, Solution, SolverError
+from pb_controller.solvers.exact import solve_exactly
+from pb_controller.solvers.problem import Problem, Solution
 from pb_proto.arrays import Floats
 
 
@@ -15,22 +13,6 @@ def solve(
     keep_going: Callable[[], bool] = lambda: True,
 ) -> Solution:
     """The same arguments, and the same answers from `keep_going`, give the same bits."""
-    rows = np.flatnonzero(problem.need_w > 0)
-    beacons = len(problem.upper_w)
-    gains = problem.links._matrix[rows] / problem.need_w[rows, None]
-    matrix, bound = [np.hstack([-gains, -np.eye(len(rows))])], [-np.ones(len(rows))]
-    if problem.exposure is not None and problem.allowance_w_m2 is not None:
-        matrix.append(np.pad(problem.exposure._matrix, ((0, 0), (0, len(rows)))))
-        bound.append(problem.allowance_w_m2)
-    if problem.budget_w is not None:
-        matrix.append(np.pad(np.ones((1, beacons)), ((0, 0), (0, len(rows)))))
-        bound.append(np.array([problem.budget_w]))
-    result = linprog(
-        np.concatenate([np.ones(beacons), problem.worth_w[rows]]),
-        np.vstack(matrix),
-        np.concatenate(bound),
-        bounds=[*zip(problem.lower_w, problem.upper_w, strict=True)] + [(0, 1)] * len(rows),
-    )
-    if not result.success:
-        raise SolverError(result.message)
-    return Solution(result.x[:beacons].clip(problem.lower_w, problem.upper_w), 0.0)
+    if len(problem.upper_w) == 0:
+        return Solution(problem.lower_w, 0.0)
+    return solve_exactly(problem, warm_start or {})

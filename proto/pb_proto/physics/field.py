@@ -34,7 +34,7 @@ class Field:
 
     def apply(self, power_w: Floats) -> Floats:
         """What each target receives."""
-        return self._matrix @ power_w
+        return self.matrix @ power_w
 
     def at_least(self, power_w: Floats) -> Floats:
         """A proven lower bound on the exact sum."""
@@ -46,7 +46,7 @@ class Field:
 
     def transpose(self, weights: Floats) -> Floats:
         """For each source, the sum over targets of weight times gain."""
-        return weights @ self._matrix
+        return weights @ self.matrix
 
     def with_gains(self, near_gain: Floats, far_factor: Floats | float = 1.0) -> "Field":
         """The same geometry with other near gains, and each target's far field scaled."""
@@ -57,7 +57,7 @@ class Field:
         return Field(self.near_source[rows], self.near_gain[rows], self.source_count)
 
     @cached_property
-    def _matrix(self) -> Floats:
+    def matrix(self) -> Floats:
         matrix = np.zeros((len(self.near_gain), self.source_count))
         np.put_along_axis(matrix, self.near_source, self.near_gain, 1)
         return matrix
