@@ -16,11 +16,13 @@ from pb_proto.site.node_tables import (
     read_devices,
     unknown_harvester,
 )
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Settings
+from pb_proto.site.nodes import Beacons, Devices, Nodes
+from pb_proto.site.settings import MAX_COORDINATE_M, Settings
 from pb_proto.site.site import Site
 from pb_proto.site.sources import load_settings, site_file
 from pb_proto.site.toml_file import read_toml_model
+from pb_proto.tables.numbers import CellError
+from pb_proto.tables.reader import check_ids
 
 __all__ = [
     "MAX_BEACONS",
@@ -38,41 +40,52 @@ __all__ = [
 def load_site(path: Path, overrides: Mapping[str, Any] | None = None) -> Site:
     """`path` is a site file or its folder; `overrides` has dotted keys."""
     settings = load_settings(path, overrides)
-    if settings.devices == settings.beacons:
-        raise InputError("devices and beacons name the same table", site_file(path))
     devices = read_devices(settings.devices, settings)
-    return assemble_site(settings, devices, read_beacons(settings.beacons, settings))
+    beacons = read_beacons(settings.beacons, settings)
+    return assemble_site(settings, devices, beacons, site_file(path))
 
 
-def assemble_site(settings: Settings, devices: Devices, beacons: Beacons) -> Site:
-    """Read the measured tables and check the whole. There may be no beacons yet."""
-    if not 1 <= len(devices) <= MAX_DEVICES or len(beacons) > MAX_BEACONS:
-        raise InputError(
-            f"a site has 1 to {MAX_DEVICES:,} devices and up to {MAX_BEACONS:,} beacons"
-        )
+def assemble_site(
+    settings: Settings, devices: Devices, beacons: Beacons, path: Path | None = None
+) -> Site:
+    """Read the measured tables and check the whole; errors name `path`. Beacons may be empty."""
+    _check_nodes(devices, "device", 1, MAX_DEVICES)
+    _check_nodes(beacons, "beacon", 0, MAX_BEACONS)
+    for name in sorted(set(devices.harvester.tolist()) - {"", *settings.harvester.types}):
+        raise InputError(unknown_harvester(name, settings), path)
     voltage_files = set(devices.voltage_table.tolist()) - {""}
     site = Site(
         settings,
         devices,
         beacons,
-        _read_curves(settings, devices),
+        _read_curves(settings),
         {name: read_voltage_table(Path(name)) for name in sorted(voltage_files)},
         read_gains(settings.radio.gains, devices, beacons) if settings.radio.gains else {},
     )
-    _check_failsafe(site)
+    _check_failsafe(site, path)
     return site
 
 
-def _read_curves(settings: Settings, devices: Devices) -> dict[str, Curve]:
+def _check_nodes(nodes: Nodes, kind: str, least: int, most: int) -> None:
+    """Tables are checked as they are read; this is for nodes that were made or joined since."""
+    if not least <= len(nodes) <= most:
+        raise InputError(f"a site has {least} to {most:,} {kind}s, not {len(nodes):,}")
+    try:
+        check_ids(nodes.ids, range(2, len(nodes) + 2))
+    except CellError as error:
+        raise InputError(f"{kind} id {nodes.ids[error.row]!r} {error}") from None
+    for row in np.nonzero(~(np.abs(nodes.position_m) <= MAX_COORDINATE_M))[0]:
+        raise InputError(f"{kind} {nodes.ids[row]} lies beyond {MAX_COORDINATE_M:,.0f} m")
+
+
+def _read_curves(settings: Settings) -> dict[str, Curve]:
     harvester, frequency_hz = settings.harvester, settings.radio.frequency_hz
-    for name in sorted(set(devices.harvester.tolist()) - {"", *harvester.types}):
-        raise InputError(unknown_harvester(name, settings))
     own = read_curve(harvester.curve, frequency_hz) if harvester.curve else Sigmoid()
     types = {name: read_curve(path, frequency_hz) for name, path in harvester.types.items()}
     return {**types, "": own}
 
 
-def _check_failsafe(site: Site) -> None:
+def _check_failsafe(site: Site, path: Path | None) -> None:
     """Beacons fall to these powers on their own, where no guard can step in."""
     failsafe_w, budget_w = site.beacons.failsafe_w, site.settings.control.budget_w
     if not failsafe_w.any():
@@ -80,7 +93,8 @@ def _check_failsafe(site: Site) -> None:
     if budget_w is not None and failsafe_w.sum() > budget_w * (1 + 1e-12):
         raise InputError(
             f"the beacons' failsafe_w add up to {failsafe_w.sum():g} W, "
-            f"above control.budget_w ({budget_w:g} W); lower failsafe_w"
+            f"above control.budget_w ({budget_w:g} W); lower failsafe_w",
+            path,
         )
     if site.exposure is None:
         return
@@ -91,5 +105,6 @@ def _check_failsafe(site: Site) -> None:
         culprit = near[np.argmax(site.exposure.near_gain[worst] * failsafe_w[near])]
         raise InputError(
             f"failsafe_w alone gives {density_w_m2[worst]:.3g} W/m2 in an occupied place, above "
-            f"the exposure limit of {limit_w_m2:.3g}; lower it for {site.beacons.ids[culprit]}"
+            f"the exposure limit of {limit_w_m2:.3g}; lower it for {site.beacons.ids[culprit]}",
+            path,
         )

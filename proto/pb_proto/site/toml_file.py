@@ -203,6 +203,8 @@ def _syntax_error(message: str, text: str, path: Path) -> InputError:
     hint = ""
     if "\\" in line:
         hint = "; write paths with / or in single quotes"
+    elif "\xa0" in line:
+        hint = "; the line holds a no-break space, so type its spaces again"
     elif re.search(r"=\s*-?\d+,\d", line):
         hint = "; write numbers with a decimal point"
     elif re.search(r"""=\s*[^-+\s\d"'\[{]""", line):

@@ -43,6 +43,8 @@ def write_site(site: Site, folder: Path) -> list[Path]:
     }
     backups = [_back_up(folder / name, content) for name, content in contents.items()]
     for name, content in contents.items():
+        if (folder / name).is_symlink():
+            (folder / name).unlink()  # The file that it points to is not ours.
         write_bytes(folder / name, content)
     if settings.mqtt.password is not None:
         warn(folder / SITE_FILE_NAME, "mqtt.password is left out; set mqtt.password_file")

@@ -21,7 +21,7 @@ SEPARATORS = ("\t", ";", "|", ",", " ")
 Row = tuple[int, list[str]]  # The line, and its cells.
 
 _HEAD_CHARACTERS = 1 << 18
-_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"|(\S+(?:\s[(\[][^\s)\]]*[)\]])?)')
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?:\s[(\[][^\s)\]]*[)\]])?)')
 
 
 @dataclass(frozen=True)

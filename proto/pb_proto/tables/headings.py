@@ -62,6 +62,7 @@ class Column:
 @dataclass(frozen=True)
 class Place:
     index: int
+    heading: str
     unit: Unit | None  # None for one that we do not know
     rank: int = 0  # The column's own name beats its aliases.
 
@@ -74,7 +75,7 @@ def candidates(headings: Sequence[str], columns: Sequence[Column]) -> dict[Colum
             continue
         readings = _readings(heading)
         for column in columns:
-            if place := _match(index, readings, column):
+            if place := _match(index, heading, readings, column):
                 found.setdefault(column, []).append(place)
     return {column: sorted(places, key=lambda p: p.rank) for column, places in found.items()}
 
@@ -84,9 +85,9 @@ def locate(headings: Sequence[str], columns: Sequence[Column]) -> dict[Column, P
     found = candidates(headings, columns)
     places = {}
     for column, (best, *rivals) in found.items():
-        heading = headings[best.index]
+        heading = best.heading
         if rivals and rivals[0].rank == best.rank:
-            both = f"{heading!r} and {headings[rivals[0].index]!r}"
+            both = f"{heading!r} and {rivals[0].heading!r}"
             raise ValueError(f"the headings {both} both mean {column.name}; keep one")
         if best.unit == UNITS["deg"]:
             raise ValueError(f"heading {heading!r}: {_IN_METRES}")
@@ -104,6 +105,10 @@ def locate(headings: Sequence[str], columns: Sequence[Column]) -> dict[Column, P
     return places
 
 
+def is_geographic(headings: Sequence[str]) -> bool:
+    return not _GEOGRAPHIC.isdisjoint(words_of(" ".join(headings)))
+
+
 def _readings(heading: str) -> list[tuple[str, str]]:
     """Every way to cut a heading into a name and a unit; the unit may be empty."""
     name, *bracketed = re.split(r"[(\[{]", heading, maxsplit=1)
@@ -119,16 +124,18 @@ def _readings(heading: str) -> list[tuple[str, str]]:
     return readings
 
 
-def _match(index: int, readings: list[tuple[str, str]], column: Column) -> Place | None:
+def _match(
+    index: int, heading: str, readings: list[tuple[str, str]], column: Column
+) -> Place | None:
     for name, unit in readings:
         if column.kind != "number":
             if name == readings[0][0] and name in column.names:
-                return Place(index, column.unit, column.names.index(name))
+                return Place(index, heading, column.unit, column.names.index(name))
         elif unit and name in column.stems:
-            return Place(index, unit_named(unit), column.stems.index(name))
+            return Place(index, heading, unit_named(unit), column.stems.index(name))
     name, unit = readings[0]
     if len(readings) == 1 and not unit and name in column.names:
-        return Place(index, column.unit, column.names.index(name))
+        return Place(index, heading, column.unit, column.names.index(name))
     return None
 
 
@@ -141,18 +148,24 @@ def _check_absence(column: Column, spare: list[str], headings: Sequence[str]) ->
             )
     if not column.required:
         return
-    if column.name in ("x", "y") and any(_GEOGRAPHIC.intersection(words_of(h)) for h in spare):
+    if column.name in ("x", "y") and is_geographic(spare):
         raise ValueError(_IN_METRES)
     present = ", ".join(repr(heading[:30]) for heading in headings[:12] if heading)
     raise ValueError(f"no column {column.name}; the headings are {present}")
 
 
 def _resembles(heading: str, column: Column) -> bool:
-    names = [name for name, _ in _readings(heading)]
-    if column.kind == "number" and names[0] in column.stems:
+    readings, stem = _readings(heading), column.stems[0]
+    if column.kind == "number" and readings[0][0] in column.stems:
         return True  # The right name without its unit.
     # Short names are all alike, and so are those that differ only by their axis.
-    if len(column.stems[0]) < 5 or column.name[-2:] in ("_x", "_y", "_z"):
+    if len(stem) < 5 or column.name.endswith(("_x", "_y", "_z")):
         return False
-    ours = (column.names[0], column.stems[0])
-    return any(difflib.get_close_matches(name, ours, cutoff=0.85) for name in names)
+    for name, unit_name in readings:
+        if difflib.get_close_matches(name, (column.names[0], stem), cutoff=0.85):
+            return True
+        unit = unit_named(unit_name)
+        overlaps = len(name) >= 5 and (name in stem or stem in name)
+        if overlaps and unit and unit.quantity == column.unit.quantity:
+            return True  # Such as "Battery capacity (J)".
+    return False

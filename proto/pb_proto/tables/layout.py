@@ -6,8 +6,9 @@ from pathlib import Path
 
 from pb_proto.errors import InputError
 from pb_proto.tables.grid import Grid, Row, Sheet, is_comment
-from pb_proto.tables.headings import Column, Place, candidates, locate
+from pb_proto.tables.headings import Column, Place, candidates, is_geographic, locate
 from pb_proto.tables.numbers import looks_numeric
+from pb_proto.tables.units import unit_named
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,13 @@ def _best_header(grid: Grid, columns: Sequence[Column]) -> _Header | None:
 
 def _under_header(header: _Header, columns: Sequence[Column], path: Path) -> Layout:
     grid, headings = header.grid, header.headings
+    # Files that were joined repeat their header.
+    rows = [row for row in grid.rows_from(header.line + 1) if row[1] != headings]
+    if rows and _is_units_row(rows[0][1]):
+        units = [cell.strip(" -()[]") for cell in rows.pop(0)[1]] + [""] * len(headings)
+        headings = [
+            f"{h} ({unit})" if unit else h for h, unit in zip(headings, units, strict=False)
+        ]
     try:
         places = locate(headings, columns)
     except ValueError as error:
@@ -72,8 +80,6 @@ def _under_header(header: _Header, columns: Sequence[Column], path: Path) -> Lay
     for line, cells in grid.head():
         if line < header.line and len(cells) == len(headings) > 1 and _is_data(cells, places):
             raise InputError(f"this row is above the header on line {header.line}", path, line)
-    # Files that were joined repeat their header.
-    rows = [row for row in grid.rows_from(header.line + 1) if row[1] != headings]
     # R writes a quoted row name before each row, and no heading for it.
     if rows and grid.is_quoted(header.line) and grid.is_quoted(rows[0][0]):
         named = all(len(cells) == len(headings) + 1 for _, cells in rows)
@@ -86,10 +92,14 @@ def _under_header(header: _Header, columns: Sequence[Column], path: Path) -> Lay
 def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> Layout | None:
     """The required columns in their order, and then perhaps the first optional one."""
     required = [column for column in columns if column.required]
-    places = {column: Place(index, column.unit) for index, column in enumerate(required)}
-    rest = (row for row in grid.head() if not _is_title(row[1], places, columns, grid.separator))
-    line, cells = next(rest, (0, []))
-    if not _is_data(cells, places):
+    places = {
+        column: Place(index, column.name, column.unit) for index, column in enumerate(required)
+    }
+    head = grid.head()
+    data = (row for row in head if not is_comment(row[1]) and _is_data(row[1], places))
+    line, cells = next(data, (0, []))
+    above = (other for number, other in head if number < line)
+    if not cells or not all(_is_title(other, len(cells), columns) for other in above):
         return None
     rows = grid.rows_from(line)
     _check_widths(rows, len(cells), grid.separator, path)
@@ -101,7 +111,7 @@ def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> Layout
     ]
     optional = [column for column in columns if not column.required]
     if numeric == [len(required)] and optional:
-        places[optional[0]] = Place(len(required), optional[0].unit)
+        places[optional[0]] = Place(len(required), optional[0].name, optional[0].unit)
     elif numeric or (required[0].kind == "id" and any(_is_decimal(row[0]) for _, row in rows)):
         names = ",".join(column.name for column in required)
         cause = f"the columns cannot be told apart; add a header, which needs {names}"
@@ -109,16 +119,12 @@ def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> Layout
     return Layout(grid.separator, places, rows)
 
 
-def _is_title(
-    cells: list[str], places: dict[Column, Place], columns: Sequence[Column], separator: str
-) -> bool:
-    """A faulty header or a faulty row must not pass for one."""
-    if is_comment(cells):
-        return len(candidates(cells, columns)) < 2
-    if _is_data(cells, places) or any(map(looks_numeric, cells[1:])):
+def _is_title(cells: list[str], width: int, columns: Sequence[Column]) -> bool:
+    """A header that we do not understand, or a faulty row, must not pass for one."""
+    filled = [cell for cell in cells if cell.strip("# ")]
+    if len(filled) == width > 1 or is_geographic(filled) or len(candidates(filled, columns)) > 1:
         return False
-    is_prose = separator == " " or sum(map(bool, cells)) < max(len(places), 2)
-    return is_prose and len(candidates(cells, columns)) < 2
+    return is_comment(cells) or len(filled) > width or not any(map(looks_numeric, filled[1:]))
 
 
 def _is_data(cells: list[str], places: dict[Column, Place]) -> bool:
@@ -127,6 +133,11 @@ def _is_data(cells: list[str], places: dict[Column, Place]) -> bool:
     if not numbers or max(needed.values()) >= len(cells):
         return False
     return all(looks_numeric(cells[index]) for index in numbers)
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell.strip(" -")]
+    return len(filled) > 1 and all(unit_named(cell) and not looks_numeric(cell) for cell in filled)
 
 
 def _is_decimal(cell: str) -> bool:

@@ -5,6 +5,7 @@ It gives the right values, or an InputError that names the file, the line and th
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +23,7 @@ from pb_proto.tables.layout import Layout, find_layout
 from pb_proto.tables.numbers import CellError, Notation, parse_numbers
 from pb_proto.tables.workbook import read_sheets
 
-__all__ = ["Column", "Table", "read_table"]
+__all__ = ["Column", "Table", "check_ids", "read_table"]
 
 MAX_TABLE_MB = 64
 
@@ -31,6 +32,9 @@ _FLAGS = (
     | dict.fromkeys(("0", "false", "no", "n", "off", "falsch", "faux"), 0.0)
     | {"": math.nan}
 )
+# Spares the usual ids the slower, full check.
+_PLAIN_ID = re.compile(rf"[\w:.-]{{0,{MAX_LEVEL_BYTES}}}", re.ASCII)
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean")
 # How exports stop a spreadsheet from dropping leading zeros.
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
 
@@ -82,6 +86,19 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
     return table
 
 
+def check_ids(ids: Sequence[str], lines: Sequence[int]) -> None:
+    """Raises CellError for an id that is repeated, or that cannot be a topic level."""
+    first_row: dict[str, int] = {}
+    for row, node_id in enumerate(ids):
+        if not _PLAIN_ID.fullmatch(node_id):
+            try:
+                check_level(node_id)
+            except ValueError as error:
+                raise CellError(row, str(error)) from None
+        if node_id and first_row.setdefault(node_id, row) != row:
+            raise CellError(row, f"is a duplicate of line {lines[first_row[node_id]]}")
+
+
 def _open(path: Path) -> tuple[Sequence[Grid], str | None]:
     content = read_bytes(path, MAX_TABLE_MB)
     if content.startswith(b"PK\x03\x04"):
@@ -111,19 +128,22 @@ def _convert(layout: Layout, path: Path) -> Table:
             else:
                 _check_decoded(own)
                 if column.kind == "id":
-                    _check_ids(own, lines)
+                    check_ids(own, lines)
+                    _check_not_total(own)
         except CellError as error:
             cell = UNDECODED.sub("?", own[error.row][:60])
-            subject = f"{column.name} {cell!r}" if cell else column.name
+            subject = f"{place.heading} {cell!r}" if cell else place.heading
             raise InputError(f"{subject} {error}", path, lines[error.row]) from None
     return Table(path, lines, cells, values)
 
 
 def _cells(layout: Layout, index: int) -> list[str]:
     cells = [row[index].strip() if index < len(row) else "" for _, row in layout.rows]
-    if '="' in "".join(cells):
-        return [m[1].strip() if (m := _TEXT_FORMULA.fullmatch(c)) else c for c in cells]
-    return cells
+    text = "".join(cells)
+    if '="' in text:
+        cells = [m[1].strip() if (m := _TEXT_FORMULA.fullmatch(c)) else c for c in cells]
+    # macOS stores "ü" as two characters, which no device would send as its id.
+    return cells if text.isascii() else [unicodedata.normalize("NFC", cell) for cell in cells]
 
 
 def _parse_flags(cells: list[str]) -> Floats:
@@ -139,14 +159,6 @@ def _check_decoded(cells: list[str]) -> None:
         raise CellError(row, UNDECODED_CAUSE)
 
 
-def _check_ids(ids: list[str], lines: list[int]) -> None:
-    plain = re.compile(rf"[\w:.-]{{0,{MAX_LEVEL_BYTES}}}", re.ASCII).fullmatch
-    first_row: dict[str, int] = {}
-    for row, node_id in enumerate(ids):
-        if not plain(node_id):
-            try:
-                check_level(node_id)
-            except ValueError as error:
-                raise CellError(row, str(error)) from None
-        if node_id and first_row.setdefault(node_id, row) != row:
-            raise CellError(row, f"is a duplicate of line {lines[first_row[node_id]]}")
+def _check_not_total(ids: list[str]) -> None:
+    if len(ids) > 1 and ids[-1].casefold().rstrip(":") in _TOTALS:
+        raise CellError(len(ids) - 1, "looks like a row of totals; delete it, or rename it")

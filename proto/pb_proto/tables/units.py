@@ -47,6 +47,7 @@ _SIZES = {
         "uwh": "3.6e-3",
         "mwh": "3.6",
         "wh": "3600",
+        "kwh": "3.6e6",
     },
     "power": {"w watt watts": "1", "pw": "1e-12", "nw": "1e-9", "uw": "1e-6", "mw": "1e-3"},
     "voltage": {"v volt volts": "1", "mv": "1e-3"},
@@ -57,7 +58,7 @@ _SIZES = {
     "share": {"share fraction ratio 0_1": "1", "% percent pct": "1e-2"},
     "angle": {"° deg degree degrees": "1"},
     # Known only so that they are refused, and not taken for the name of an extra column.
-    "other": {"px pixel pixels um mi miles kw mah ah ma ua": "1"},
+    "other": {"px pixel pixels um mi miles kw uah mah ah ma ua nj nf pf mph": "1"},
 }
 UNITS = {
     name: Unit(quantity, Fraction(size))
