@@ -117,6 +117,8 @@ def test_every_form_gives_the_same_rows(read, content):
         ("id;x;y\na;1.234;800\n", "decimal or thousands"),
         ('id,x,y\na,"1,234",2\n', "decimal or thousands"),
         (b"id,x,y\nK\x81che,1,2\n", "t.csv:2: id 'K.che' is in a code page"),
+        ("id,x,y\n창고,1,2\n".encode("cp949"), "in a code page"),
+        ("id,x,y\nמחשב,1,2\n".encode("cp1255"), "in a code page"),
         (PLAIN.encode("utf-16")[:-1], "cut short"),
         (b"\x89PNG\r\n\x1a\n\x01\x02", "not a text file"),
         ('{"id": "a"}', "JSON"),
@@ -153,9 +155,12 @@ def test_the_other_numbers_settle_the_decimal_mark(read, row, x):
     [
         *((name, "cp1252") for name in ("Señal", "Pièce-é", "Sjø", "Größe", "São")),
         *((name, "cp1250") for name in ("Łódź", "Čidlo", "Dveře", "Kuchyně")),
+        ("Előszoba-hűtő-kávé", "cp1250"),
+        ("温度センサー", "cp932"),
+        ("温度传感器", "gbk"),
         ("Датчик", "cp1251"),
         ("Κουζίνα", "cp1253"),
-        ("Giriş-Çağ", "cp1254"),
+        ("Kap\u0131-girişi", "cp1254"),
     ],
 )
 def test_code_pages_are_told_by_spelling(read, name, codec):

@@ -5,6 +5,8 @@ evidence used is spelling. Bytes that it cannot settle stay undecoded (as lone s
 no harm in a column of notes, and are refused where they would become an id.
 """
 
+# ruff: noqa: RUF001 (alphabets look alike)
+
 import codecs
 import re
 from dataclasses import dataclass
@@ -28,47 +30,57 @@ _NEUTRAL = re.compile(
     "[\xa0€…\u2018\u2019“”•\u2013—™§©«®°±µ·»²\xd7]|(?<=m)³|(?<=[nN\\d])[ºª]|£(?=\\d)"
 )
 _WORD = re.compile("[A-Za-z\x80-\U0010ffff]+")
-_CAPITAL_INSIDE = re.compile("[a-z][^\x00-\x7f]")
+_AFTER_SMALL_LETTER = re.compile("[a-z]([^\x00-\x7f])")
 
 
 @dataclass(frozen=True)
 class _Spelling:
     code_page: str
     letters: str
-    never: str = "(?!)"
+    never: str  # What no word of the language holds.
 
     def fits(self, sample: bytes) -> bool:
         try:
             text = _NEUTRAL.sub(" ", sample.decode(self.code_page))
         except UnicodeDecodeError:
             return False
-        if any(pair[1].isupper() for pair in _CAPITAL_INSIDE.findall(text)):
+        if any(letter.isupper() for letter in _AFTER_SMALL_LETTER.findall(text)):
             return False
         spelt = re.compile(f"(?!.*(?:{self.never}))[{self.letters}]+", re.IGNORECASE)
         return all(word.isascii() or spelt.fullmatch(word) for word in _WORD.findall(text))
 
 
 _RUN = "[^a-z]{4}|^[^a-z]{3}$"
+# By far the most common, so it is taken whenever it fits. Its rules rule out the usual misreadings,
+# such as "Dveøe" for Czech "Dveře".
 _WESTERN = _Spelling(
     "cp1252",
     "a-zßàáâãäåæçèéêëìíîïñòóôõöøùúûüœ",
-    _RUN
-    + "|[ìò].|(?<![dlrs])ì|(?<![oiy])ù|è[aeiouáí]|^è.|[aeiou][øæ]|ñ(?![aeiouáéíóú])|.œæ|^œ[^iu]",
+    f"{_RUN}|[ìò].|(?<![dlrs])ì|(?<![oiy])ù|è[aeiouáí]|^è.|[aeiou][øæ]|ñ(?![aeiouáéíóú])"
+    "|^œ[^iu]|õ(?!e)|ã[^eios]|(?<![aeiou])ë$",
 )
 _OTHERS = (
-    _Spelling("cp1252", "a-záðéíóúýþæö", _RUN + "|^ð|ý$"),
-    _Spelling("cp1250", "a-ząćęłńóśźż", "^[^a-z]{5}|[ćńśź][aeiouy]"),
-    _Spelling("cp1250", "a-záäčďéěíľňóôřšťúůýž", "[^a-z]{5}"),
+    _Spelling("cp1252", "a-záðéíóúýþæö", f"{_RUN}|^ð|ý$"),
+    _Spelling("cp1250", "a-ząćęłńóśźż", "[^a-z]{5}|[ćńśź][aeiouy]|^.ź"),
+    _Spelling("cp1250", "a-záäčďéěíľňóôřšťúůýž", "[^a-z]{5}|[bcdfghjkpstvz]č$|vč"),
     _Spelling("cp1250", "a-zčćđšž", _RUN),
     _Spelling("cp1250", "a-záéíóöőúüű", _RUN),
     _Spelling("cp1250", "a-zăâîşţ", _RUN),
-    _Spelling("cp1254", "a-zçğ\u0131İöşü", "[^a-z]{5}|^ğ"),
-    _Spelling(
-        "cp1251", "\u0430-яё\u0456їєґ", "^[^\u0430\u0435ёи\u043e\u0443ыэюя\u0456їє]{4}|^[ъыь]"
-    ),
-    _Spelling("cp1253", "ά-ώ", "(?-i:ς.|\u03c3$|ΰ|^.[\u03b1-ω]{3,}$)"),
+    _Spelling("cp1254", "a-zçğıİöşü", "[^a-z]{5}|^ğ"),
+    _Spelling("cp1257", "a-ząčęėįšųūž", f"{_RUN}|[ąęų][aeiou]"),
+    _Spelling("cp1257", "a-pr-vzāčēģīķļņšūž", _RUN),
+    _Spelling("cp1257", "a-zäõöüšž", _RUN),
+    _Spelling("cp1251", "а-яёіїєґ", "^[^аеёиоуыэюяіїє]{4}|^[ъыь]"),
+    _Spelling("cp1253", "ά-ώ", "(?-i:ς.|σ$|ΰ|^.[α-ω]{3,}$)"),
 )
-_EAST_ASIAN = ["cp932", "gb18030", "cp949", "cp950"]
+# Nearly any bytes are letters in these, so a short run of them proves nothing.
+_LEAST_EVIDENCE = {"cp1251": "[А-Я][а-я]{3}|[а-я]{6}", "cp1253": "[ά-ώ]{4}"}
+# Two-byte code pages, by runs of their everyday characters. Korean bytes are all Chinese as well.
+_EAST_ASIAN = {
+    "cp932": rb"(?:\x81\x5b|[\x82\x83\x88-\x97][\x40-\xfc]){2,}",
+    "gbk": rb"(?:[\xb0-\xd7][\xa1-\xfe]){2,}",
+    "cp949": rb"(?:[\xb0-\xc8][\xa1-\xfe]){2,}",
+}
 
 
 @dataclass(frozen=True)
@@ -112,16 +124,13 @@ def _code_page(content: bytes) -> tuple[str, bool]:
     """The codec, and whether no other reading is plausible."""
     words = (word for word in re.findall(rb"[\x40-\xff]+", content) if not word.isascii())
     sample = b" ".join(list(dict.fromkeys(word[:100] for word in words))[:2000])
-    readings = {sample.decode(s.code_page): s.code_page for s in _OTHERS if s.fits(sample)}
+    pages = [spelling.code_page for spelling in _OTHERS if spelling.fits(sample)]
+    pages += [page for page, run in _EAST_ASIAN.items() if re.sub(run, b"", sample).isascii()]
+    readings = {sample.decode(page, "replace"): page for page in pages}
     if _WESTERN.fits(sample):
         return "cp1252", readings.keys() <= {sample.decode("cp1252")}
     if len(readings) == 1:
-        return readings.popitem()[1], False
-    if not readings:
-        from charset_normalizer import from_bytes
-
-        matches = from_bytes(sample, cp_isolation=_EAST_ASIAN, threshold=0.05)
-        coherent = [match.encoding for match in matches if match.coherence > 0.2]
-        if len(coherent) == 1:
-            return coherent[0], False
+        text, page = readings.popitem()
+        if re.search(_LEAST_EVIDENCE.get(page, ""), text):
+            return page, False
     return "utf-8", True
