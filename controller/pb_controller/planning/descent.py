@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pb_controller.planning.objective import Aim, Objective
-from pb_controller.planning.patch import PEAK, STEADY, Trials
+from pb_controller.planning.patch import PEAK, Trials
 from pb_proto.arrays import Flags, Floats
 
 _MOMENTUM = 0.8
@@ -47,12 +47,12 @@ def _slide(
     position_m = trials.position_m.astype(real)
     highest_w = np.maximum(patch.max_power_w, _LEAST_W).astype(real)
     power_w = trials.power_w.clip(_LEAST_W, highest_w).astype(real)
-    lowest_w = np.maximum(_IDLE_SHARE * power_w.max(axis=2, keepdims=True), 0 * power_w)
+    lowest_w = np.ones_like(power_w) * _IDLE_SHARE * power_w.max(axis=2, keepdims=True)
     lowest_w[:, PEAK] = np.maximum(lowest_w[:, PEAK], patch.failsafe_w)
     limited = patch.people is not None or patch.budget_w is not None
     if not limited:
         lowest_w[:, PEAK] = highest_w
-    moving = movable[..., None]
+    moving = movable[..., None] & np.array([True, True, not patch.floor.level])
     by_position, by_power = _Adam(position_m), _Adam(power_w)
     cells = None
     strides = np.geomspace(*schedule.stride, schedule.steps).tolist()
@@ -65,7 +65,6 @@ def _slide(
         np.copyto(position_m, patch.floor.nearest(stepped_m), where=moving)
         power_w *= np.exp(-stride * by_power.direction(power_slope))
         np.minimum(np.maximum(power_w, lowest_w, out=power_w), highest_w, out=power_w)
-    power_w[:, STEADY] = np.maximum(power_w[:, STEADY], _LEAST_W)
     return Trials(np.where(moving, position_m, trials.position_m), power_w.astype(float))
 
 

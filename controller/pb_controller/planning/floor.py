@@ -23,6 +23,7 @@ class Floor:
     high_m: Floats  # (3,)
     keep_out_m: Floats  # (areas, low and high, x and y)
     mounts_m: Floats | None = None  # (mounts, 3): when given, the only places
+    level: bool = False  # whether a beacon keeps its height when it moves
 
     @staticmethod
     def of(site: Site) -> "Floor":
@@ -35,18 +36,24 @@ class Floor:
         spans_m = np.array([[area.x, area.y] for area in plan.keep_out]).reshape(-1, 2, 2)
         return Floor(low_m, high_m, spans_m.transpose(0, 2, 1))
 
+    def levelled(self) -> "Floor":
+        """The same floor, for beacons that stay at whatever height they have."""
+        low_m, high_m = np.append(self.low_m[:2], -np.inf), np.append(self.high_m[:2], np.inf)
+        return replace(self, low_m=low_m, high_m=high_m, level=True)
+
     def only_at(self, mounts_m: Floats) -> "Floor":
         """The same floor, with beacons allowed only at those of these points not kept out."""
         mounts_m = np.unique(mounts_m[~self.kept_out(mounts_m)], axis=0)
         if not len(mounts_m):
-            raise InputError("no candidate point is within the bounds and outside keep-out areas")
+            raise InputError("no candidate point is in the bounds and outside keep-out areas")
         return replace(
             self, low_m=mounts_m.min(axis=0), high_m=mounts_m.max(axis=0), mounts_m=mounts_m
         )
 
     def shifted(self, by_m: Floats) -> "Floor":
         mounts_m = None if self.mounts_m is None else self.mounts_m + by_m
-        return Floor(self.low_m + by_m, self.high_m + by_m, self.keep_out_m + by_m[:2], mounts_m)
+        keep_out_m = self.keep_out_m + by_m[:2]
+        return Floor(self.low_m + by_m, self.high_m + by_m, keep_out_m, mounts_m, self.level)
 
     def kept_out(self, position_m: Floats) -> Flags:
         flat_m = position_m[..., None, :2]

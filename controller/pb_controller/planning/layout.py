@@ -16,7 +16,7 @@ from pb_controller.planning.steady import incident_need_w
 from pb_proto.arrays import Flags, Floats, Ints
 from pb_proto.physics.field import Field
 from pb_proto.physics.radio import MIN_DISTANCE_M, PowerLaw
-from pb_proto.site.site import Site
+from pb_proto.site.site import MOBILE_HOP_M, Site
 
 # Draw is noisy and batteries are small, so where the beacon count allows, full power gives every
 # device this share more RF power than its mean draw takes, even if `plan.margin` asks for less.
@@ -45,17 +45,20 @@ class Cut:
 class Layout:
     """Beacon positions and powers, and what they deliver. Changed in place."""
 
-    def __init__(self, site: Site, floor: Floor, movable: Flags) -> None:
+    def __init__(
+        self, site: Site, floor: Floor, movable: Flags, headroom: float = SPARE_HEADROOM
+    ) -> None:
         need_w = incident_need_w(site)
         served = np.isfinite(need_w) & (need_w > 0)
         settings, beacons = site.settings, site.beacons
         self.site, self.floor, self.movable = site, floor, movable
-        self.headroom = max(settings.plan.margin, SPARE_HEADROOM)
+        self.headroom = max(settings.plan.margin, headroom)
         self.devices_m, self._need_w = site.devices.position_m[served], need_w[served]
         self._priority = site.devices.priority[served]
         self._law = settings.radio.link_law
         density = settings.radio.density_law
         self._share_law = PowerLaw(density.at_1m / settings.exposure_limit_w_m2, density.exponent)
+        self._half_extent_m = site.occupied.half_extent_m + 2 * MOBILE_HOP_M * beacons.mobile.any()
         self.position_m = beacons.position_m.copy()
         self.power_w = np.array([beacons.max_power_w, beacons.max_power_w])
         self.present = np.ones(len(beacons), dtype=bool)
@@ -103,12 +106,29 @@ class Layout:
         flags[self._device_home[self.coverage[PEAK] < 1 + margin]] = True
         return flags
 
+    def short_devices_m(self, margin: float) -> Floats:
+        return self.devices_m.compress(self.coverage[PEAK] < 1 + margin, axis=0)
+
+    def count_short(self, cut: Cut, margin: float) -> int:
+        return int(np.count_nonzero(self.coverage[PEAK, cut.devices] < 1 + margin))
+
+    def bring_back(self, spots_m: Floats) -> None:
+        """Put every removed beacon near one of these spots."""
+        removed = ~self.present
+        self.position_m[removed] = spots_m[: removed.sum()]
+        self.position_m = self.floor.settle(self.position_m, removed)
+        self.present[:] = True
+        self.refresh()
+
     def cut(self, near: Ints) -> Cut | None:
         """The patch of the first of these beacons; None if it has nothing to move or to serve."""
         whole = self.is_one_patch
         beacons = np.sort(near if whole else near[:PATCH_BEACONS])
         ring = np.full(len(self.present), whole)
         ring[near] = True
+        # Homes date from the last refresh, and their beacons may have moved or gone since.
+        homes = min(_RING_BEACONS, len(self._rows))
+        ring[self._rows[self._tree.query(self.position_m[near[0]], homes)[1]]] = True
         devices, cells = (
             np.flatnonzero(ring[home]) for home in (self._device_home, self._cell_home)
         )
@@ -120,7 +140,7 @@ class Layout:
         if len(cells):
             people = People(
                 site.occupied.centre_m[cells] - origin_m,
-                site.occupied.half_extent_m[cells],
+                self._half_extent_m[cells],
                 np.maximum(self._load[:, cells] - self._exposure(cells, beacons), 0.0),
                 self._share_law,
             )
@@ -151,12 +171,29 @@ class Layout:
 
     def adopt(self, cut: Cut, trials: Trials) -> None:
         """Take the first trial as the layout of the cut's beacons."""
-        moved = cut.patch.movable & (trials.position_m[0] != cut.start.position_m[0]).any(axis=1)
+        moved = (trials.position_m[0] != self.position_m[cut.beacons] - cut.origin_m).any(axis=1)
         self.position_m[cut.beacons[moved]] = trials.position_m[0, moved] + cut.origin_m
         self.power_w[:, cut.beacons] = trials.power_w[0]
         self.coverage[:, cut.devices] = cut.patch.outside + self._coverage(cut.devices, cut.beacons)
         if (people := cut.patch.people) is not None:
             self._load[:, cut.cells] = people.outside + self._exposure(cut.cells, cut.beacons)
+
+    def without_one(self, cut: Cut) -> Cut:
+        """The cut with a beacon fewer. It starts from every way to leave out a movable one."""
+        movable = np.flatnonzero(cut.patch.movable)
+        kept = np.delete(np.arange(len(cut.beacons)), movable[-1])
+        places = np.where(kept == movable[:, None], movable[-1], kept)
+        start = Trials(
+            cut.start.position_m[0, places], cut.start.power_w[0][:, places].swapaxes(0, 1)
+        )
+        patch = replace(
+            cut.patch,
+            movable=cut.patch.movable[kept],
+            failsafe_w=cut.patch.failsafe_w[kept],
+            max_power_w=cut.patch.max_power_w[kept],
+            headroom=cut.patch.margin,
+        )
+        return replace(cut, patch=patch, start=start, beacons=cut.beacons[kept])
 
     def as_site(self) -> Site:
         """The site with these beacons; those that moved are rounded to millimetres."""
@@ -184,7 +221,7 @@ class Layout:
     def _exposure(self, cells: Ints, beacons: Ints) -> Floats:
         if not len(cells):
             return np.zeros((2, 0))
-        centre_m, half_m = self.site.occupied.centre_m, self.site.occupied.half_extent_m
+        centre_m, half_m = self.site.occupied.centre_m, self._half_extent_m
         beacons_m = self.position_m[beacons]
         links = Field.between(centre_m[cells], beacons_m, self._share_law, half_m[cells])
         return self._delivered(links, beacons)

@@ -5,6 +5,7 @@ depends on the site's scale, and a starved device pulls on beacons however far a
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,10 @@ class Aim:
     # The pull of a device fades once it is this far (in log coverage) short; inf for never.
     give_up: Floats  # (trials, 1)
 
+    @staticmethod
+    def of(headroom: Floats, give_up: Floats) -> "Aim":
+        return Aim(np.log1p(headroom)[:, None], give_up[:, None])
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -43,7 +48,8 @@ class Verdict:
 class Objective:
     def __init__(self, patch: Patch) -> None:
         self.patch = patch
-        self.real = np.float32 if abs(patch.devices_m).max() < _SINGLE_PRECISION_M else np.float64
+        compact = abs(patch.devices_m).max() < _SINGLE_PRECISION_M
+        self.real: np.dtype[Any] = np.dtype(np.float32 if compact else np.float64)
         devices_m = patch.devices_m
         ones = np.ones((len(devices_m), 1))
         self._moments = np.hstack([devices_m, ones]).astype(self.real)

@@ -50,6 +50,12 @@ class Patch:
     people: People | None
     budget_w: float | None
 
+    @property
+    def links(self) -> int:
+        """The size of the arithmetic for one layout; exposure adds as much again, and more."""
+        beacons = len(self.movable)
+        return beacons * (len(self.devices_m) + (0 if self.people is None else 4 * beacons + 32))
+
 
 @dataclass(frozen=True, eq=False)
 class Trials:

@@ -1,54 +1,90 @@
 """Place a given number of beacons on a site."""
 
-from dataclasses import fields, replace
-from itertools import count as numbers
-from itertools import islice
+from enum import StrEnum
 
 import numpy as np
 
 from pb_controller.planning.clusters import cluster_centres
+from pb_controller.planning.fleet import add_beacons, read_floor
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import Layout
-from pb_controller.planning.optimize import optimize
+from pb_controller.planning.optimize import cover, optimize, thin_out
 from pb_controller.planning.progress import Progress, silent
+from pb_controller.planning.steady import incident_need_w
 from pb_proto.arrays import Floats
-from pb_proto.site.nodes import Beacons
+from pb_proto.errors import InputError
+from pb_proto.site.load import MAX_BEACONS
 from pb_proto.site.site import Site
+
+
+class Method(StrEnum):
+    OPTIMIZED = "optimized"
+    CHEBYSHEV = "chebyshev"
+    KMEANS = "kmeans"
 
 
 def place(
     site: Site,
     count: int,
-    method: str = "optimized",
+    method: str = Method.OPTIMIZED,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Site:
     """The site with `count` beacons in all; those that it already has stay where they are."""
-    floor, rng, installed = Floor.of(site), np.random.default_rng(seed), len(site.beacons)
-    centres_m = cluster_centres(
-        site.devices.position_m,
-        count - installed,
-        site.beacons.position_m,
-        rng,
-        method == "chebyshev",
-    )
-    site = with_beacons(site, floor.nearest(centres_m))
-    if method != "optimized":
+    method, progress = Method(method), progress or silent
+    floor, rng, installed = read_floor(site), np.random.default_rng(seed), len(site.beacons)
+    _check_count(count, installed, floor.room(site.beacons.position_m))
+    if count == installed:
+        return site
+    progress("clustering", 0.0)
+    site = add_beacons(site, floor, _centres_m(site, count - installed, method, rng))
+    if method != Method.OPTIMIZED:
         return site
     layout = Layout(site, floor, np.arange(count) >= installed)
-    optimize(layout, rng, progress or silent)
+    optimize(layout, rng, progress)
+    if not layout.is_one_patch:
+        _rebalance(layout, rng, progress)
     return layout.as_site()
 
 
-def with_beacons(site: Site, added_m: Floats) -> Site:
-    """The site with more beacons, of the kind that its settings describe."""
-    old = site.beacons
-    width = max(len(str(len(old) + len(added_m) - 1)), 2)
-    names = (name for number in numbers() if (name := f"b{number:0{width}}") not in old.row_of)
-    new = Beacons.build(list(islice(names, len(added_m))), added_m, site.settings.beacon)
-    columns = {
-        f.name: np.concatenate([getattr(old, f.name), getattr(new, f.name)])
-        for f in fields(Beacons)
-        if f.name != "ids"
-    }
-    return replace(site, beacons=Beacons(ids=old.ids + new.ids, **columns))
+def _check_count(count: int, installed: int, room: float) -> None:
+    if not 1 <= count <= MAX_BEACONS:
+        raise InputError(f"a site has 1 to {MAX_BEACONS:,} beacons, not {count:,}")
+    if count < installed:
+        raise InputError(f"the count of {count} includes installed beacons, which are {installed}")
+    if count - installed > room:
+        raise InputError(f"{count - installed} beacons do not fit on {room} free candidate points")
+
+
+def _centres_m(site: Site, count: int, method: Method, rng: np.random.Generator) -> Floats:
+    devices_m, installed_m = site.devices.position_m.copy(), site.beacons.position_m.copy()
+    if (height_m := site.settings.plan.height_m) is not None:
+        devices_m[:, 2] = installed_m[:, 2] = height_m
+    if method == Method.OPTIMIZED and (drawing := incident_need_w(site) > 0).any():
+        devices_m = devices_m[drawing]
+    return cluster_centres(devices_m, count, installed_m, rng, method == Method.CHEBYSHEV)
+
+
+def _rebalance(layout: Layout, rng: np.random.Generator, progress: Progress) -> None:
+    """Patches only trade beacons with their neighbours; this brings spare ones from afar."""
+    margin = layout.site.settings.plan.margin
+    spots_m = gaps_m(layout.site, layout.floor, layout.short_devices_m(margin))
+    if not len(spots_m):
+        return
+    thin_out(layout, len(spots_m), rng, progress)
+    layout.bring_back(spots_m)
+    for _ in range(2):
+        cover(layout, margin, rng, progress)
+
+
+def gaps_m(site: Site, floor: Floor, short_m: Floats) -> Floats:
+    """A spot amid each group of these devices that one more beacon could serve."""
+    need_w, law = incident_need_w(site), site.settings.radio.link_law
+    if not len(short_m):
+        return short_m
+    typical_w = np.median(need_w[np.isfinite(need_w) & (need_w > 0)])
+    reach_m = (site.settings.beacon.max_power_w * law.at_1m / typical_w) ** (1 / law.exponent)
+    square = (short_m - short_m.min(axis=0)) // max(2.5 * reach_m, 0.5)
+    _, group, sizes = np.unique(square, axis=0, return_inverse=True, return_counts=True)
+    centres_m = np.transpose([np.bincount(group.ravel(), axis) / sizes for axis in short_m.T])
+    return floor.nearest(centres_m[np.argsort(-sizes, kind="stable")].round(3))

@@ -1,16 +1,19 @@
 """Find a patch's best layout by evolution: relocate or cross layouts, descend, keep the best."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pb_controller.planning.descent import Schedule, descend
 from pb_controller.planning.objective import Aim, Objective, Verdict
-from pb_controller.planning.patch import PEAK, STEADY, Trials
+from pb_controller.planning.patch import PEAK, STEADY, Patch, Trials
 from pb_proto.arrays import Flags, Floats, Ints
 
 _CROSSED_SHARE = 0.4
+# A batch of this many links stays in the processor's cache.
+_BATCH_LINKS = 64_000
+_FEWEST_CHILDREN = 6
 # Layouts whose beacons all lie this close (in spacings) to another's count as the same one.
 _ALIKE = 0.5
 
@@ -22,7 +25,13 @@ class Effort:
     survivors: int
     schedule: Schedule
     polish: Schedule | None = None
-    until_sustained: bool = False  # stop as soon as the margin is reached
+
+    def within(self, links: int, work: float, share: float = 1.0) -> "Effort":
+        """Cut down for a patch with this many links, to a share of `work` links x descents."""
+        children = int(np.clip(_BATCH_LINKS // links, _FEWEST_CHILDREN, self.children))
+        generations = max(int(share * min(work / (children * links), self.generations)), 1)
+        survivors = max(min(self.survivors, children // 2, generations), 1)
+        return replace(self, generations=generations, children=children, survivors=survivors)
 
 
 def search(
@@ -30,23 +39,29 @@ def search(
     start: Trials,
     effort: Effort,
     rng: np.random.Generator,
-    tick: Callable[[], None] = lambda: None,
+    tick: Callable[[float], None] = lambda done: None,
+    enough: Callable[[Floats], bool] = lambda margin: False,
 ) -> Trials:
-    """The best layouts found, best first; the starting ones compete too."""
-    patch, stiffness = objective.patch, effort.schedule.stiffness[1]
+    """The best layouts found, best first; the starting ones compete too.
+
+    The search ends early once `enough` accepts the devices' margins in the best layout.
+    """
+    stiffness = effort.schedule.stiffness[1]
     parents, verdict = _fittest(objective, start, stiffness, len(start))
     for generation in range(effort.generations):
-        if effort.until_sustained and verdict.margin[0].min() >= patch.margin:
-            break
+        if enough(verdict.margin[0]):
+            return parents
         children = _breed(objective, parents, verdict, effort.children, rng)
         if generation == 0:  # the starting layouts have not been downhill yet
             children = parents.join(children).take(np.arange(max(effort.children, len(parents))))
         children = _descend(objective, children, verdict, effort.schedule, rng)
         parents, verdict = _fittest(objective, parents.join(children), stiffness, effort.survivors)
-        tick()
+        tick((generation + 1) / effort.generations)
     if effort.polish is None:
         return parents
-    polished = _descend(objective, parents.join(parents), verdict, effort.polish, rng)
+    # Each finalist runs more than once, since runs differ in their aims.
+    finalists = parents.take(np.tile(np.arange(min(len(parents), effort.children // 6)), 3))
+    polished = _descend(objective, finalists, verdict, effort.polish, rng)
     return _fittest(objective, parents.join(polished), effort.polish.stiffness[1], len(parents))[0]
 
 
@@ -58,7 +73,20 @@ def choose_aims(objective: Objective, margin: Floats, trials: int, rng: np.rando
         headroom = rng.choice([patch.margin, patch.headroom], trials)
     if margin.min() < 0:
         give_up = rng.choice([np.inf, 0.3, 0.1, 0.03], trials)
-    return Aim(*(each[:, None].astype(objective.real) for each in (np.log1p(headroom), give_up)))
+    return Aim.of(headroom, give_up)
+
+
+def jump(
+    patch: Patch, trials: Trials, rows: Ints, beacon: Ints, strain: Floats, rng: np.random.Generator
+) -> None:
+    """In each of these trials, put one beacon beside a device, most often a strained one."""
+    device = draw_rows(strain + 0.2 * strain.mean(axis=-1, keepdims=True) + 1e-9, rng)
+    target_m = patch.devices_m[device] + rng.normal(0, 0.3 * patch.spacing_m, (len(rows), 3))
+    if patch.floor.level:
+        target_m[:, 2] = trials.position_m[rows, beacon, 2]
+    trials.position_m[rows, beacon] = patch.floor.nearest(target_m)
+    trials.power_w[rows, STEADY, beacon] = trials.power_w[rows, STEADY].mean(axis=1) / 2
+    trials.power_w[rows, PEAK, beacon] = trials.power_w[rows, PEAK].mean(axis=1)
 
 
 def draw_rows(weights: Floats, rng: np.random.Generator) -> Ints:
@@ -104,17 +132,12 @@ def _breed(
     mother = rng.integers(len(parents), size=count)
     children = parents.take(mother)
     crossed = (rng.random(count) < _CROSSED_SHARE) & (len(parents) > 1)
-    for child in np.flatnonzero(crossed):
+    for child in np.flatnonzero(crossed).tolist():
         father = (mother[child] + rng.integers(1, len(parents))) % len(parents)
         _cross(children, child, parents, father, patch.movable, rng)
     rows = np.flatnonzero(~crossed)
     beacon = draw_rows(np.tile(patch.movable, (len(rows), 1)), rng)
-    strain = verdict.strain[mother[rows]]
-    device = draw_rows(strain + 0.2 * strain.mean() + 1e-9, rng)
-    scatter_m = rng.normal(0, 0.3 * patch.spacing_m, (len(rows), 3))
-    children.position_m[rows, beacon] = patch.floor.nearest(patch.devices_m[device] + scatter_m)
-    children.power_w[rows, STEADY, beacon] = children.power_w[rows, STEADY].mean(axis=1) / 2
-    children.power_w[rows, PEAK, beacon] = children.power_w[rows, PEAK].mean(axis=1)
+    jump(patch, children, rows, beacon, verdict.strain[mother[rows]], rng)
     return children
 
 

@@ -10,7 +10,7 @@ from pb_proto.arrays import Flags, Floats
 from pb_proto.site.site import Site
 
 # A need counts as met within the solvers' tolerance.
-_MET = 1 - 1e-4
+MET = 1 - 1e-4
 # Under limits the common margin is found by bisection, to this ratio.
 _MARGIN_PRECISION = 1.002
 _LARGE_SITE_PRECISION = 1.05
@@ -44,7 +44,7 @@ def steady_state(site: Site) -> SteadyState:
 def margin_at(site: Site, power_w: Floats) -> Floats:
     """Inf for a device that draws nothing; -1 for one whose harvester cannot cover its draw."""
     need_w = incident_need_w(site)
-    coverage = np.full(len(need_w), np.inf)
+    coverage: Floats = np.full(len(need_w), np.inf)
     np.divide(site.links.apply(power_w), need_w, out=coverage, where=need_w > 0)
     return coverage - 1
 
@@ -72,7 +72,7 @@ def peak_power_w(site: Site) -> Floats:
     full_margin = margin_at(site, full_w)
     problem = least_power_problem(site, np.where(full_margin < 0, 0.0, incident_need_w(site)))
     power_w = solve(problem).power_w
-    served = (problem.need_w > 0) & (margin_at(site, power_w) + 1 >= _MET)
+    served = (problem.need_w > 0) & (margin_at(site, power_w) + 1 >= MET)
     if served.any():
         problem = replace(problem, need_w=np.where(served, problem.need_w, 0.0))
         power_w = _raise_together(problem, power_w, 1 + float(full_margin[served].min()))
@@ -88,7 +88,7 @@ def _raise_together(problem: Problem, power_w: Floats, highest: float) -> Floats
     while highest > lowest * (_LARGE_SITE_PRECISION if large else _MARGIN_PRECISION):
         factor = (lowest * highest) ** 0.5
         tried_w = solve(replace(problem, need_w=problem.need_w * factor)).power_w
-        if (problem.links.apply(tried_w) >= problem.need_w * factor * _MET).all():
+        if (problem.links.apply(tried_w) >= problem.need_w * factor * MET).all():
             lowest, power_w = factor, tried_w
         else:
             highest = factor

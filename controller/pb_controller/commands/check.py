@@ -1,0 +1,64 @@
+"""`pbctl check`: is a site valid and sustainable, and what should change?"""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pb_controller.planning import report
+from pb_controller.planning.assess import Assessment
+from pb_controller.planning.terminal import can_draw
+from pb_proto.cli import JsonOption, SetOption, SiteArgument, overrides
+from pb_proto.errors import InputError
+from pb_proto.site.load import load_site, site_file
+
+EXPOSURE_MAP_NAME = "exposure.png"
+
+
+def command(
+    site: SiteArgument,
+    exposure_map: Annotated[
+        Path | None,
+        typer.Option(
+            "--map",
+            metavar="PNG",
+            help="Draw the exposure map here. A site with occupied places gets one in its folder.",
+        ),
+    ] = None,
+    as_json: JsonOption = False,
+    set_: SetOption = None,
+) -> None:
+    """Check that a site is valid and sustainable. Exits 1 if it is not sustainable."""
+    found = Assessment(load_site(site, overrides(set_)))
+    if as_json:
+        print(json.dumps(report.as_json(found), allow_nan=False))
+    else:
+        _print_report(found)
+    if exposure_map is not None:
+        _draw(found, exposure_map)
+    elif len(found.site.occupied.centre_m):
+        try:
+            _draw(found, site_file(site).with_name(EXPOSURE_MAP_NAME))
+        except InputError as error:  # an installed site's folder is often read-only
+            print(f"No exposure map: {error}. Name another place with --map.", file=sys.stderr)
+    if not found.sustainable:
+        raise typer.Exit(1)
+
+
+def _print_report(found: Assessment) -> None:
+    sections = [
+        [*report.summary(found), *report.shortfalls(found), *report.advice(found)],
+        report.beacon_table(found),
+        report.exposure(found),
+    ]
+    print("\n\n".join("\n".join(lines) for lines in sections))
+
+
+def _draw(found: Assessment, path: Path) -> None:
+    if can_draw():
+        from pb_controller.planning.maps import draw_exposure
+
+        draw_exposure(found, path)
+        print(f"Exposure map: {path}", file=sys.stderr)

@@ -1,0 +1,134 @@
+"""The fewest beacons that give every device the margin. A search, not a proof."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from pb_controller.planning.fleet import add_beacons, read_floor, with_beacons
+from pb_controller.planning.floor import Floor
+from pb_controller.planning.layout import Layout
+from pb_controller.planning.optimize import cover, optimize, thin_out
+from pb_controller.planning.place import Method, gaps_m, place
+from pb_controller.planning.progress import Progress, silent
+from pb_controller.planning.steady import incident_need_w, margin_at, peak_power_w
+from pb_proto.arrays import Floats
+from pb_proto.site.load import MAX_BEACONS
+from pb_proto.site.site import Site
+
+# Adding beacons is given up after this many rounds in a row that each close less than this share
+# of what is missing, and in any case after the last round.
+_PATIENCE, _SLOWEST_PROGRESS, _MOST_ROUNDS = 3, 0.02, 60
+# Clusterings do not improve steadily with the count, so below this every count is tried.
+_SCANNED_COUNTS = 64
+
+
+def place_fewest(
+    site: Site, method: str = Method.OPTIMIZED, seed: int = 0, progress: Progress | None = None
+) -> Site:
+    """The site with as few more beacons as sustain it; where none do, with as many as help."""
+    progress = progress or silent
+    if method != Method.OPTIMIZED:
+        return _fewest_clusters(site, method, seed, progress, least=1)
+    floor, rng, installed = read_floor(site), np.random.default_rng(seed), len(site.beacons)
+    grown = _grow(site, installed, floor, rng, progress)
+    if not len(grown.beacons):  # no device draws anything that a beacon could supply
+        return place(site, 1, Method.KMEANS, seed)
+    lean = _thinned(grown, installed, installed, floor, rng, progress)
+    layout = Layout(lean, floor, np.arange(len(lean.beacons)) >= installed)
+    optimize(layout, rng, progress)
+    # Patches only estimate exposure and far beacons, so the exact figures have the last word.
+    best = _grow(layout.as_site(), installed, floor, rng, progress)
+    return with_beacons(site, best.beacons.position_m[installed:])
+
+
+def count_that_would_do(
+    planned: Site, installed: int, method: str, seed: int = 0, progress: Progress | None = None
+) -> int | None:
+    """For a plan that falls short, a larger count that does not; None if none was found.
+
+    Devices whose harvester cannot cover their draw are left aside, as no beacon helps them.
+    """
+    progress, least = progress or silent, len(planned.beacons) + 1
+    if method != Method.OPTIMIZED:
+        bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))
+        found = _fewest_clusters(bare, method, seed, progress, least)
+    else:
+        floor, rng = read_floor(planned), np.random.default_rng(seed)
+        found = _grow(planned, installed, floor, rng, progress)
+        if len(found.beacons) > least and not _missing(found).any():
+            found = _thinned(found, installed, least, floor, rng, progress)
+            found = _grow(found, installed, floor, rng, progress)
+    return len(found.beacons) if len(found.beacons) >= least and not _missing(found).any() else None
+
+
+def _missing(site: Site) -> Floats:
+    """The margin that each device lacks; 0 for those that no beacon could help."""
+    margin = margin_at(site, peak_power_w(site)) if len(site.beacons) else -1.0
+    need_w = incident_need_w(site)
+    helpable = np.isfinite(need_w) & (need_w > 0)
+    return np.where(helpable, np.maximum(site.settings.plan.margin - margin, 0.0), 0.0)
+
+
+def _grow(
+    site: Site, installed: int, floor: Floor, rng: np.random.Generator, progress: Progress
+) -> Site:
+    """Add beacons where devices fall short, for as long as that helps."""
+    missing = _missing(site)
+    best, least_missing, stalled = site, missing.sum(), 0
+    for _ in range(_MOST_ROUNDS):
+        room = int(min(floor.room(site.beacons.position_m), MAX_BEACONS - len(site.beacons)))
+        if not missing.any() or not room or stalled == _PATIENCE:
+            break
+        progress(f"adding to {len(site.beacons):,} beacons", 1 - float((missing > 0).mean()))
+        spots_m = gaps_m(site, floor, site.devices.position_m[missing > 0])
+        site = add_beacons(site, floor, spots_m[:room])
+        layout = Layout(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
+        cover(layout, layout.headroom, rng, silent, share=0.07)
+        site = layout.as_site()
+        missing, stalled = _missing(site), stalled + 1
+        if missing.sum() < least_missing * (1 - _SLOWEST_PROGRESS):
+            best, least_missing, stalled = site, missing.sum(), 0
+    return best
+
+
+def _thinned(
+    site: Site,
+    installed: int,
+    least: int,
+    floor: Floor,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Site:
+    layout = Layout(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
+    thin_out(layout, len(site.beacons) - least, rng, progress)
+    return layout.as_site()
+
+
+def _fewest_clusters(site: Site, method: str, seed: int, progress: Progress, least: int) -> Site:
+    installed = len(site.beacons)
+    distinct = len(np.unique(site.devices.position_m, axis=0))
+    room = read_floor(site).room(site.beacons.position_m)
+    most = max(int(min(installed + min(distinct, room), MAX_BEACONS)), 1)
+
+    @cache
+    def sustains(count: int) -> bool:
+        progress(f"trying {count:,} beacons", 0.0)
+        return not _missing(place(site, count, method, seed)).any()
+
+    count = _first(sustains, min(max(least, installed), most), most)
+    return place(site, count, method, seed)
+
+
+def _first(holds: Callable[[int], bool], least: int, most: int) -> int:
+    """The first count that holds: by scanning, then doubling and halving. `most` if none does."""
+    failed, count = least - 1, least
+    while not holds(count):
+        if count == most:
+            return most
+        failed, count = count, min(count + 1 if count < _SCANNED_COUNTS else 2 * count, most)
+    while count - failed > max(count // 100, 1):
+        middle = (failed + count) // 2
+        failed, count = (failed, middle) if holds(middle) else (middle, count)
+    return count

@@ -1,0 +1,219 @@
+"""The floor map and the exposure map. Needs matplotlib, which is an optional extra.
+
+Marks differ in shape as well as colour, and the colours are safe for colour-blind readers.
+"""
+
+import io
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from pb_controller.planning.assess import Assessment
+from pb_controller.planning.moves import Move
+from pb_controller.planning.report import ESTIMATE_NOTE
+from pb_controller.planning.steady import incident_need_w
+from pb_proto.arrays import Floats, Ints
+from pb_proto.physics.field import Field
+from pb_proto.physics.radio import PowerLaw
+from pb_proto.site.settings import Area, OccupiedArea
+from pb_proto.site.site import Site
+from pb_proto.tables.files import write_bytes
+
+_ORANGE, _VERMILION, _GREEN, _PURPLE = "#E69F00", "#D55E00", "#009E73", "#882255"
+_PIXELS = 40_000
+_MOST_LABELS = 40
+_WEAKEST = 5
+_FAINT = 1e-30
+
+
+def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> None:
+    """Coverage at the devices' median height, as a multiple of the median device's need."""
+    site, margin = found.site, found.steady.margin
+    need_w = incident_need_w(site)
+    needs_w = need_w[np.isfinite(need_w) & (need_w > 0)]
+    height_m = float(np.median(site.devices.position_m[:, 2]))
+    axes = _canvas(site)
+    incident_w = _sample(axes, found, site.settings.radio.link_law, (height_m, height_m))
+    coverage = incident_w / (np.median(needs_w) if len(needs_w) else incident_w.mean())
+    highest = max(10.0, float(np.quantile(coverage, 0.95)))
+    _shade(axes, coverage, 1.0, (0.25, highest), "Blues", "just enough for a typical device")
+    _colour_bar(axes, f"highest RF power over a typical need, at z = {height_m:g} m")
+
+    devices_m, size = site.devices.position_m, _mark_size(len(site.devices))
+    _mark(axes, devices_m, s=14 * size, c="black", linewidths=0, label="device")
+    weakest = np.argsort(margin, kind="stable")[:_WEAKEST]
+    _mark(
+        axes,
+        devices_m[weakest],
+        s=130,
+        c="none",
+        edgecolors=_VERMILION,
+        lw=1.8,
+        zorder=5,
+        label="weakest",
+    )
+    if found.short.any():
+        short_m = devices_m[found.short, :2]
+        _mark(axes, short_m, s=50 * size + 4, c=_VERMILION, marker="x", zorder=4, label="short")
+    # Devices above one another share a spot, which takes the label of the weakest.
+    weakest = weakest[np.unique(devices_m[weakest, :2], axis=0, return_index=True)[1]]
+    for row in weakest[np.isfinite(margin[weakest])]:
+        _label(axes, f"{site.devices.ids[row]} {margin[row]:+.0%}", devices_m[row], rise_pt=-16)
+    for move in moves:
+        arrow = {"arrowstyle": "->", "color": _PURPLE, "linewidth": 1.8}
+        axes.annotate("", tuple(move.to_m[:2]), tuple(move.from_m[:2]), arrowprops=arrow)
+    verdict = "" if found.sustainable else ", not sustainable"
+    title = (
+        f"{site.settings.name}: {len(site.beacons):,} beacons, {found.expected_power_w:,.1f} W "
+        f"expected, margin {margin.min():.0%}{verdict}"
+    )
+    _finish(axes, site, title, path)
+
+
+def draw_exposure(found: Assessment, path: Path) -> None:
+    """The highest power density over the heights that people take up, at the peak powers."""
+    site, limit_w_m2 = found.site, found.site.settings.exposure_limit_w_m2
+    cells, heights_m = site.occupied, OccupiedArea.model_fields["z"].default
+    if len(cells.centre_m):
+        centre_m, half_m = cells.centre_m[:, 2], cells.half_extent_m[:, 2]
+        heights_m = (float((centre_m - half_m).min()), float((centre_m + half_m).max()))
+    axes = _canvas(site)
+    density_w_m2 = _sample(axes, found, site.settings.radio.density_law, heights_m)
+    _shade(axes, density_w_m2, limit_w_m2, (limit_w_m2 / 100, limit_w_m2 * 3), "Purples", "limit")
+    _colour_bar(axes, "W/m², highest from z = {:g} to {:g} m".format(*heights_m))
+    title = f"{site.settings.name}: power density at peak powers, limit {limit_w_m2:.3g} W/m²"
+    _finish(axes, site, f"{title}\n{ESTIMATE_NOTE}", path)
+
+
+def _canvas(site: Site) -> Axes:
+    plan, cells = site.settings.plan, site.occupied
+    points_m = [site.devices.position_m, site.beacons.position_m]
+    points_m += [cells.centre_m + side * cells.half_extent_m for side in (-1, 1)]
+    flat_m = np.vstack(points_m)[:, :2]
+    if plan.bounds is not None:
+        flat_m = np.vstack([flat_m, np.transpose([plan.bounds.x, plan.bounds.y])])
+    size_m = np.ptp(flat_m, axis=0)
+    pad_m = np.maximum(max(0.05 * size_m.max(), 0.5), (size_m.max() / 4 - size_m) / 2)
+    (left_m, bottom_m), (right_m, top_m) = flat_m.min(axis=0) - pad_m, flat_m.max(axis=0) + pad_m
+    aspect = (top_m - bottom_m) / (right_m - left_m)
+    figure = Figure((10, min(8.3 * aspect, 8) + 1.5), layout="compressed")
+    return figure.add_subplot(
+        xlim=(left_m, right_m), ylim=(bottom_m, top_m), xlabel="x (m)", ylabel="y (m)", aspect=1
+    )
+
+
+def _sample(axes: Axes, found: Assessment, law: PowerLaw, heights_m: tuple[float, float]) -> Floats:
+    """What the peak powers give on a grid over the axes, each beacon at its nearest height."""
+    x_m, y_m = _grid_m(axes)
+    points_m = np.stack([x_m, y_m, np.full_like(x_m, np.mean(heights_m))], axis=2).reshape(-1, 3)
+    half_m = np.tile([0.0, 0.0, np.ptp(heights_m) / 2], (len(points_m), 1))
+    field = Field.between(points_m, found.site.beacons.position_m, law, half_m)
+    return np.maximum(field.apply(found.steady.peak_w), _FAINT).reshape(x_m.shape)
+
+
+def _grid_m(axes: Axes) -> tuple[Floats, Floats]:
+    spans_m = (axes.get_xlim(), axes.get_ylim())
+    pixel_m = (np.ptp(spans_m, axis=1).prod() / _PIXELS) ** 0.5
+    x_m, y_m = np.meshgrid(*(np.linspace(*span, int(np.ptp(span) / pixel_m)) for span in spans_m))
+    return x_m, y_m
+
+
+def _shade(
+    axes: Axes, values: Floats, level: float, span: tuple[float, float], colours: str, label: str
+) -> None:
+    extent = (*axes.get_xlim(), *axes.get_ylim())
+    axes.imshow(
+        values,
+        colours,
+        LogNorm(*span),
+        origin="lower",
+        extent=extent,
+        alpha=0.8,
+        interpolation="bilinear",
+    )
+    if values.min() < level < values.max():
+        axes.contour(*_grid_m(axes), values, [level], colors="dimgray", linewidths=0.8)
+        axes.plot([], [], color="dimgray", linewidth=0.8, label=label)
+
+
+def _colour_bar(axes: Axes, label: str) -> None:
+    ticks, plain = LogLocator(subs=(1, 3)), FuncFormatter(lambda value, _: f"{value:g}")
+    bar = axes.figure.colorbar(
+        axes.images[0], label=label, extend="both", ticks=ticks, format=plain
+    )
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
+    """Draw what both maps show, and save."""
+    exposure, beacons_m = site.settings.exposure, site.beacons.position_m
+    _outline(axes, site.settings.plan.keep_out, "no beacons", "dimgray", "xx")
+    _outline(axes, exposure.areas, "occupied", _GREEN, "/")
+    if exposure.points:
+        points_m = np.array([point[:2] for point in exposure.points])
+        _mark(axes, points_m, s=70, c=_GREEN, marker="P", ec="white", label="occupied point")
+    size = _mark_size(len(beacons_m))
+    _mark(
+        axes,
+        beacons_m,
+        s=110 * size,
+        c=_ORANGE,
+        marker="^",
+        ec="black",
+        lw=0.8 * size,
+        zorder=3,
+        label="beacon",
+    )
+    labelled: Ints = np.arange(len(beacons_m) if len(beacons_m) <= _MOST_LABELS else 0)
+    for row in labelled:
+        _label(axes, site.beacons.ids[row], beacons_m[row], rise_pt=8)
+    axes.set_title(title, parse_math=False, fontsize=11)
+    legend = axes.figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    for handle in legend.legend_handles:
+        if isinstance(handle, PathCollection):
+            handle.set_sizes([50])
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # an id in a script that the font lacks
+        axes.figure.canvas.print_figure(picture, format="png", dpi=130, bbox_inches="tight")
+    write_bytes(path, picture.getvalue())
+
+
+def _outline(axes: Axes, areas: Sequence[Area], label: str, colour: str, hatch: str) -> None:
+    for number, area in enumerate(areas):
+        box = Rectangle((area.x[0], area.y[0]), area.x[1] - area.x[0], area.y[1] - area.y[0])
+        box.set(fill=False, edgecolor=colour, hatch=hatch, label=None if number else label)
+        axes.add_patch(box)
+
+
+def _mark(axes: Axes, position_m: Floats, **style: Any) -> None:
+    axes.scatter(position_m[:, 0], position_m[:, 1], **style)
+
+
+def _label(axes: Axes, text: str, position_m: Floats, rise_pt: float) -> None:
+    axes.annotate(
+        text,
+        (position_m[0], position_m[1]),
+        (0, rise_pt),
+        textcoords="offset points",
+        ha="center",
+        fontsize=8,
+        parse_math=False,
+        zorder=6,
+        path_effects=[withStroke(linewidth=2.5, foreground="white")],
+    )
+
+
+def _mark_size(marks: int) -> float:
+    """Marks shrink in a crowd, so that the map beneath stays visible."""
+    return min((40 / marks) ** 0.8 * 1.5, 1.0)

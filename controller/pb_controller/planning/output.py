@@ -1,0 +1,52 @@
+"""Write a plan: the site, and its floor map."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pb_controller.planning.assess import Assessment
+from pb_controller.planning.moves import Move
+from pb_controller.planning.terminal import can_draw
+from pb_proto.site.load import assemble_site
+from pb_proto.site.site import Site
+from pb_proto.site.sources import SITE_FILE_NAME
+from pb_proto.site.write import write_site
+from pb_proto.tables.writer import write_table
+
+FLOOR_MAP_NAME = "plan.png"
+
+
+def save_plan(found: Assessment, folder: Path, moves: Sequence[Move] = ()) -> None:
+    with TemporaryDirectory() as scratch:
+        site = _with_current_gains(found.site, Path(scratch))
+        # Refuse here what every later command would refuse, such as unsafe failsafe powers.
+        assemble_site(site.settings, site.devices, site.beacons)
+        for backup in write_site(site, folder):
+            print(f"The file that was there is kept as {backup}", file=sys.stderr)
+    print(f"Site: {folder / SITE_FILE_NAME}")
+    if can_draw():
+        from pb_controller.planning.maps import draw_floor
+
+        draw_floor(found, folder / FLOOR_MAP_NAME, moves)
+        print(f"Map: {folder / FLOOR_MAP_NAME}")
+
+
+def _with_current_gains(site: Site, scratch: Path) -> Site:
+    """Name a table of only those measured links whose beacons stand where they were measured."""
+    radio = site.settings.radio
+    if radio.gains is None:
+        return site
+    table = None
+    if site.measured_gains:
+        table = scratch / "gains.csv"
+        rows = [
+            (*link, round(10 * math.log10(gain), 9)) for link, gain in site.measured_gains.items()
+        ]
+        with table.open("w", encoding="utf-8", newline="") as stream:
+            write_table(stream, ["device", "beacon", "gain_db"], rows)
+    print("Measured gains are kept only for beacons that stay put.", file=sys.stderr)
+    radio = radio.model_copy(update={"gains": table})
+    return replace(site, settings=site.settings.model_copy(update={"radio": radio}))
