@@ -20,6 +20,9 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as mqtt.port=1884."),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
+HostOption = Annotated[str | None, typer.Option(help="The broker's address.")]
+PortOption = Annotated[int | None, typer.Option(help="The broker's port.")]
+SpeedOption = Annotated[float | None, typer.Option(help="Site seconds per real second.")]
 SeedOption = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 
 _EXTRA_OF_MODULE = {

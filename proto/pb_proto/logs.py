@@ -6,7 +6,7 @@ import sys
 import structlog
 
 
-def configure_logs(verbose: bool = False) -> None:
+def configure_logs(verbose: bool = False, quiet: bool = False) -> None:
     rendering: list[structlog.typing.Processor] = (
         [structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
         if sys.stderr.isatty()
@@ -19,7 +19,7 @@ def configure_logs(verbose: bool = False) -> None:
             *rendering,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(
-            logging.DEBUG if verbose else logging.INFO
+            logging.CRITICAL if quiet else logging.DEBUG if verbose else logging.INFO
         ),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
     )

@@ -65,12 +65,19 @@ def available_supply(site: Site, state: State, inputs: Inputs) -> Supply:
         upper_w = level_below_w(alone_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w)
     fixed = inputs.fixed_w >= 0
     if fixed.any():
-        lower_w = np.where(fixed, np.minimum(inputs.fixed_w, beacons.max_power_w), 0.0) * usable
-        lower_w = within_exposure_w(site, lower_w, beacons.failsafe_w)
-        if control.budget_w is not None and lower_w.sum() > control.budget_w:
-            lower_w *= control.budget_w / lower_w.sum() * (1 - 1e-9)
+        lower_w = granted_w(site, inputs.fixed_w) * usable
         upper_w = np.where(fixed, lower_w, upper_w)
     return Supply(links, lower_w, upper_w, links.at_least(upper_w))
+
+
+def granted_w(site: Site, asked_w: Floats) -> Floats:
+    """As much of these powers as the site's limits allow; NaN asks for nothing."""
+    beacons, budget_w = site.beacons, site.settings.control.budget_w
+    power_w = np.minimum(np.nan_to_num(asked_w), beacons.max_power_w)
+    power_w = within_exposure_w(site, power_w, beacons.failsafe_w)
+    if budget_w is not None and power_w.sum() > budget_w:
+        power_w = power_w * (budget_w / power_w.sum() * (1 - 1e-9))
+    return power_w
 
 
 def allocate(
@@ -125,4 +132,5 @@ def waveform_yield(
         return known
     steady_w = site.harvesters.output_w(links.apply(setpoints.mean_w))
     ratio = np.divide(harvested_w, steady_w, out=known.copy(), where=steady_w > 0)
-    return known + 0.2 * (ratio.clip(0.1, 10.0) - known)
+    updated: Floats = known + 0.2 * (ratio.clip(0.1, 10.0) - known)
+    return updated

@@ -171,7 +171,7 @@ def relink(site: Site, belief: Belief) -> Belief:
     same = (new == old) & (new >= 0)
     move = np.tile(np.eye(belief.mean.shape[1]), (len(rows), 1, 1))
     move[:, 2:-1, 2:-1] = same
-    unknown = ~move.any(axis=2)
+    unknown = move.sum(axis=2) == 0
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
     settled = belief.settled_factor.copy()
     mean[rows] = np.einsum("dij,dj->di", move, mean[rows]) + unknown

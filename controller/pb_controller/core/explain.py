@@ -50,24 +50,23 @@ def find_troubles(
 ) -> tuple[Ints, Ints]:
     """The Trouble bits of every device, and of every beacon."""
     fleet, before = state.fleet, state.service.trouble
-    blocked, weak = before & Trouble.LINK_BLOCKED.value, fleet.trouble & Trouble.WEAK.value
+    blocked, weak = before & Trouble.LINK_BLOCKED.value > 0, fleet.trouble & Trouble.WEAK.value > 0
     if state.slot % _LINK_CHECK_SLOTS == 0:
-        blocked_links, weak_beacons = _faded_links(site, state, blocked > 0, weak > 0)
-        blocked = blocked_links.any(axis=1) * Trouble.LINK_BLOCKED.value
-        weak = weak_beacons * Trouble.WEAK.value
+        blocked, weak = _faded_links(site, state, blocked, weak)
     devices = (
         (shortfall_j > 0) * Trouble.SHORT.value
         + (state.trust.distrust > 0) * Trouble.DISTRUSTED.value
         + (silent(state) & (state.slot > 3)) * Trouble.SILENT.value
         + misplaced * Trouble.POSITION_REFUSED.value
-        + blocked
+        + blocked * Trouble.LINK_BLOCKED.value
     )
     holds_back = fleet.ceiling_w < site.beacons.max_power_w
-    return devices, fleet.down * Trouble.DOWN.value + holds_back * Trouble.HOLDS_BACK.value + weak
+    beacons = fleet.down * Trouble.DOWN.value + holds_back * Trouble.HOLDS_BACK.value
+    return devices, beacons + weak * Trouble.WEAK.value
 
 
 def _faded_links(site: Site, state: State, blocked: Flags, weak: Flags) -> tuple[Flags, Flags]:
-    """Links that surely carry far less than they used to, and beacons for which most do."""
+    """Devices with a link that surely carries far less than before; beacons with mostly such."""
     belief = state.belief
     settled = belief.settled_factor[:, :LEARNED_LINKS]
     share = belief.mean[:, FACTORS][:, :LEARNED_LINKS] / settled
@@ -83,7 +82,8 @@ def _faded_links(site: Site, state: State, blocked: Flags, weak: Flags) -> tuple
     witnesses = per_beacon(at_most[real] < 0.8)
     # A trouble ends at a kinder level than it starts, so that it does not flicker.
     now_weak = (mean_share < np.where(weak, 0.8, 0.62)) & ((witnesses >= 2) | weak)
-    return real & np.where(blocked[:, None], share < 0.5, at_most < 0.4), now_weak
+    faded = real & np.where(blocked[:, None], share < 0.5, at_most < 0.4)
+    return faded.sum(axis=1) > 0, now_weak
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,4 +51,4 @@ def within_exposure_w(site: Site, level_w: Floats, standing_w: Floats) -> Floats
         cut = np.ones(len(level_w))
         np.minimum.at(cut, sources, np.broadcast_to(share[over, None], sources.shape))
         rise_w = rise_w * cut
-    return np.minimum(level_w, standing_w + rise_w * fitting_share().min())
+    return np.minimum(level_w, standing_w + rise_w * float(fitting_share().min()))

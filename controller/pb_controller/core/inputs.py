@@ -55,7 +55,7 @@ class Inputs:
     def plain(site: Site, slot: int, reports: Reports, **given: Any) -> "Inputs":
         """An undisturbed slot with beacons that say nothing, except as `given`."""
         count = len(site.beacons)
-        rest = {
+        rest: dict[str, Any] = {
             "elapsed_slots": 1.0,
             "held_slots": 1.0,
             "carried_slots": 0.0,

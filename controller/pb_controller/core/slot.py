@@ -18,7 +18,7 @@ from pb_controller.core.fleet import commanded, observe_fleet, standing_w
 from pb_controller.core.forecast import forecast_harvest
 from pb_controller.core.guard import guard
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import ENERGY, State
+from pb_controller.core.state import ENERGY, State, carry_over
 from pb_controller.core.strategy import review
 from pb_controller.core.trust import weigh_trust
 from pb_controller.core.validate import validate
@@ -38,6 +38,8 @@ class Observation:
     verdict: Ints  # per report
     energy_j: Floats  # per device: its accepted reading, or else the estimate
     misplaced: Flags
+    radiated_j: Floats  # per beacon, since the last slot
+    delivered_j: Floats  # per device, since the last slot, by the learned gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,7 @@ class Outcome:
     site: Site  # pass this and `state` to the next slot
     state: State
     setpoints: Waveform
-    verdict: Ints
-    energy_j: Floats
+    seen: Observation
     need_w: Floats
     harvest_j: Floats  # expected from these setpoints
     shortfall_j: Floats
@@ -104,8 +105,7 @@ def run_slot(
         site=site,
         state=state,
         setpoints=setpoints,
-        verdict=seen.verdict,
-        energy_j=seen.energy_j,
+        seen=seen,
         need_w=wanted.need_w,
         harvest_j=control.slot_s * harvest_w,
         shortfall_j=shortfall_j,
@@ -138,4 +138,10 @@ def observe(site: Site, state: State, inputs: Inputs) -> Observation:
         site, state = motion.locate(site, state)
     reading_j = np.minimum(readings.energy_j, site.devices.capacity_j)
     energy_j = np.where(accepted, reading_j, belief.mean[:, ENERGY])
-    return Observation(site, state, verdict, energy_j, misplaced)
+    radiated_j = sum((seconds * power_w for seconds, power_w in aired), np.zeros(len(site.beacons)))
+    return Observation(site, state, verdict, energy_j, misplaced, radiated_j, harvest.expected_j)
+
+
+def adopt(site: Site, former: Site, state: State) -> tuple[Site, State]:
+    """Go on with a changed `site`, from the `state` that was reached on the `former` one."""
+    return motion.locate(site, carry_over(state, former.devices.ids, former.beacons.ids, site))

@@ -109,7 +109,7 @@ def nearest_beacons(site: Site) -> Ints:
 def factor_prior_variance(site: Site) -> Floats:
     """Per column of FACTORS. The rest is a sum over many links, whose errors partly cancel."""
     spread = site.settings.radio.scatter_db * np.log(10) / 10
-    return np.array([1.0] * LEARNED_LINKS + [0.3]) * float(spread) ** 2
+    return np.array([spread**2] * LEARNED_LINKS + [0.3 * spread**2])
 
 
 def initial_state(site: Site) -> State:

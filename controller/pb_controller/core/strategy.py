@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pb_controller.core.allocate import Supply
+from pb_controller.core.allocate import Supply, granted_w
 from pb_controller.core.bursts import best_duty
 from pb_controller.core.demand import expected_draw_w
-from pb_controller.core.guard import within_exposure_w
 from pb_controller.core.state import State
 from pb_controller.solvers.problem import ESSENTIAL_W
 from pb_controller.solvers.solve import solve
@@ -32,9 +31,7 @@ def review(site: Site, state: State, supply: Supply, keep_going: Callable[[], bo
         )
 
     draw_w, control = expected_draw_w(site, state), site.settings.control
-    allowed_w = within_exposure_w(site, supply.upper_w, site.beacons.failsafe_w)
-    if control.budget_w is not None:
-        allowed_w = allowed_w * min(1.0, control.budget_w / (allowed_w.sum() + 1e-30))
+    allowed_w = granted_w(site, supply.upper_w)
     least_duty = (control.slot_s * draw_w / (_BURST_SWING * site.devices.capacity_j)).max()
     duty = best_duty(site.harvesters, draw_w, supply.links.apply(allowed_w), least_duty)
     sacrificed = np.zeros(len(draw_w), dtype=bool)

@@ -49,9 +49,10 @@ def validate(
     tolerance_j = GAUGE_TOLERANCE_SD * devices.gauge_noise * devices.capacity_j
     spent_j = most_spent_j(site)
     late_slots = inputs.slot - reports.slot
+    age_slots = np.fmax(reports.age_slots, late_slots)
 
     verdict = np.zeros(len(row), dtype=np.int64)
-    verdict[(late_slots < 0) | (late_slots > MAX_LATE_SLOTS)] = Verdict.WRONG_SLOT
+    verdict[(late_slots < 0) | (age_slots > MAX_LATE_SLOTS)] = Verdict.WRONG_SLOT
     in_range = (energy_j >= 0) & (energy_j <= (devices.capacity_j + tolerance_j)[row])
     verdict[~in_range] = Verdict.OUT_OF_RANGE
     seq, stray_seq, slot = _reject_repeats(verdict, reports, record)
@@ -69,9 +70,9 @@ def validate(
     heard, explained = chosen >= 0, chosen >= max(len(row), 1)
     chosen = chosen[heard] % max(len(row), 1)
     columns = np.full((count, 6), np.nan)
-    columns[heard] = np.column_stack(
-        [energy_j, reports.active, np.fmax(reports.age_slots, late_slots), reports.position_m]
-    )[chosen]
+    columns[heard] = np.column_stack([energy_j, reports.active, age_slots, reports.position_m])[
+        chosen
+    ]
     reading_j = columns[:, 0]
 
     gap_slots = record.silent_slots + inputs.elapsed_slots

@@ -19,7 +19,7 @@ REASONS = {
     Verdict.OUT_OF_RANGE: "the energy is outside the battery's range",
     Verdict.DUPLICATE: "a duplicate of the report before it",
     Verdict.REPLAYED: "a replay, or overtaken: its seq or slot is older than one already seen",
-    Verdict.WRONG_SLOT: "it names a slot that is long past or has not begun",
+    Verdict.WRONG_SLOT: "it is from a slot that is long past or has not begun",
     Verdict.FELL_TOO_FAST: "the energy fell by more than the device can consume",
     Verdict.ROSE_TOO_FAST: "the energy rose by more than the delivered power can explain",
     Verdict.CLAIMS_EMPTY: "it keeps claiming an empty battery while it is powered and on the air",

@@ -101,6 +101,12 @@ class RelayedReport(Report):
     id: Name
 
 
+class SoundBatch(Message):
+    """A batch with no bad entry, which is decoded in one go."""
+
+    reports: Annotated[list[RelayedReport], Field(max_length=MAX_BATCH_REPORTS)]
+
+
 class Batch(Message):
     """`gateway/<id>/batteries`. Each entry is a report with an `id`, and is judged by itself."""
 
@@ -172,6 +178,8 @@ class Summary(Message):
     optimality_gap: float = 0.0
     slot_real_s: float = 0.0
     """When to expect the next summary."""
+    term: Counter = 0
+    """As on `slot`."""
 
 
 class Event(Message):
@@ -182,3 +190,34 @@ class Event(Message):
     """The device or beacon concerned."""
     reason: str
     slot: Counter | None = None
+
+
+class Request(Message):
+    """`controller/request`: an operator's command. Never retained."""
+
+    action: Literal["stop", "resume", "override", "release", "describe"]
+    """`release` ends an override; `describe` refreshes a node's `info` topic now."""
+    token: Name | None = None
+    """Comes back in the reply."""
+    id: Name | None = None
+    """The beacon to override or release, or the node to describe."""
+    power_w: Watts | None = None
+    duration_s: Annotated[float, Field(gt=0, le=7 * 86400)] | None = None
+    """How long an override holds, in real seconds; rounded up to whole slots."""
+
+
+class Reply(Message):
+    """`controller/reply`: the answer to a request."""
+
+    token: Name | None = None
+    ok: bool
+    detail: str
+    confirmed: list[str] | None = None
+    """For `stop`: the beacons that have said they are at zero."""
+    unconfirmed: list[str] | None = None
+
+
+class StopFlag(Message):
+    """`controller/stop`: retained. A controller that finds it set when it connects stops too."""
+
+    stopped: bool

@@ -1,0 +1,75 @@
+"""One controller at a time. A client id is no lock, so controllers watch each other's slots.
+
+A newcomer waits while another is online and announcing slots. When it takes over, it does so with
+a higher term; and whoever sees a higher term than its own gives way before it commands again.
+"""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.messages import ONLINE, BadMessage, SlotStart, Status, Summary
+from pb_proto.mqtt.topics import Topics
+
+_SILENT_SLOTS, _LEAST_SILENCE_S = 2.0, 1.0
+_PLAUSIBLE_COUNT = 2**48  # anything higher would soon overflow a counter
+
+
+class Rivals:
+    """What one connection has seen of other controllers."""
+
+    def __init__(self, link: Link, topics: Topics, slot_s: float, wake: Callable[[], None]) -> None:
+        self.run = secrets.token_hex(4)
+        self.highest_term, self.highest_slot = 0, 0
+        self.own_term: int | None = None  # set while this process is in control
+        self.outranked, self.echoed_slot = False, 0
+        self._link, self._topics, self._slot_s, self._wake = link, topics, slot_s, wake
+        self._present, self._heard_at = False, time.monotonic()
+        link.on(topics.slot, self._on_slot)
+        link.on(topics.summary, self._on_summary)
+        link.on(topics.controller_status, self._on_status)
+        link.on_ready += [self._heard, wake]
+
+    @property
+    def vacant_at(self) -> float:
+        """The monotonic time from which the site counts as having no controller."""
+        silence_s = max(_SILENT_SLOTS * self._slot_s, _LEAST_SILENCE_S)
+        return self._heard_at + silence_s * self._present
+
+    def _heard(self) -> None:
+        self._heard_at = time.monotonic()
+
+    def _saw(self, term: int, run: str, slot: int) -> None:
+        if max(term, slot) > _PLAUSIBLE_COUNT:
+            return
+        self.highest_term = max(self.highest_term, term)
+        self.highest_slot = max(self.highest_slot, slot)
+        if self.own_term is not None and (term, run) > (self.own_term, self.run):
+            self.outranked = True
+
+    def _on_slot(self, _topic: str, payload: bytes, retained: bool) -> None:
+        with suppress(BadMessage):
+            start = SlotStart.decode(payload)
+            if start.run == self.run:
+                self.echoed_slot = start.slot
+            elif start.run is not None and start.term is not None and not retained:
+                self._present = True
+                self._heard()
+                self._saw(start.term, start.run, start.slot)
+            self._wake()
+
+    def _on_summary(self, _topic: str, payload: bytes, retained: bool) -> None:
+        if retained:
+            with suppress(BadMessage):
+                summary = Summary.decode(payload)
+                self._saw(summary.term, "", summary.slot)
+
+    def _on_status(self, _topic: str, payload: bytes, retained: bool) -> None:
+        with suppress(BadMessage):
+            self._present = Status.decode(payload).state == "online"
+            if not (self._present or retained or self.own_term is None or self.outranked):
+                # The will of a predecessor, or of our own last connection, came in late.
+                self._link.publish(self._topics.controller_status, ONLINE, retain=True)
+            self._wake()

@@ -1,0 +1,1 @@
+"""Showing a running site to people and to their tools."""

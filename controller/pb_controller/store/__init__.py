@@ -1,0 +1,1 @@
+"""What outlives the process: the state, the journal of slots, and an operator's holds."""

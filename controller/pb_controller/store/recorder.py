@@ -1,0 +1,95 @@
+"""Keeps the journal for the daemon. Whatever the disk does, control goes on without it."""
+
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from pathlib import Path
+
+from pb_controller.core.state import State
+from pb_controller.store.journal import FILE_NAME, Block, Journal
+from pb_controller.store.packing import Damaged
+from pb_controller.store.records import SlotRecord, pack_checkpoint
+from pb_controller.store.replay import Recovered, recover
+from pb_proto.errors import InputError
+from pb_proto.mqtt.messages import Event
+from pb_proto.site.site import Site
+
+CHECKPOINT_SLOTS = 250
+_FAILURES = (sqlite3.Error, OSError, Damaged, InputError)
+
+
+class Recorder:
+    def __init__(self, state_dir: Path, tell: Callable[[Event], None]) -> None:
+        self._path, self._tell = state_dir / FILE_NAME, tell
+        self._journal: Journal | None = None
+        self.failing = False
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """The next slot does not follow from the last one written, so it needs a checkpoint."""
+        self._slots_left, self._bytes_left = 0, 0.0
+
+    def recover(self, alive: Callable[[], None]) -> Recovered | None:
+        try:
+            if self._path.exists() and self._path.stat().st_size:
+                with closing(Journal(self._path)) as journal:
+                    return recover(journal, alive)
+        except _FAILURES as error:
+            self._failed(error)
+        return None
+
+    def record(self, site: Site, before: State, record: SlotRecord) -> Block | None:
+        """`site` and `before` are what the slot started from."""
+        max_bytes = site.settings.journal.max_mb * 1e6
+        try:
+            if self._journal is None:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._journal = Journal(self._path, writable=True)
+            checkpoint, body = None, record.packed()
+            if self._slots_left <= 0 or self._bytes_left <= 0:
+                checkpoint = pack_checkpoint(site, before)
+                self._slots_left = CHECKPOINT_SLOTS
+                self._bytes_left = max(max_bytes / 16, len(checkpoint))
+            block = self._journal.append(record.inputs.slot, time.time(), body, checkpoint)
+            self._slots_left, self._bytes_left = self._slots_left - 1, self._bytes_left - len(body)
+            if checkpoint:
+                self._journal.prune(max_bytes)
+        except _FAILURES as error:
+            self._failed(error)
+            return None
+        if self.failing:
+            self.failing = False
+            self._tell(Event(kind="journal_restored", reason="slots are being recorded again"))
+        return block
+
+    def close(self) -> None:
+        if self._journal is not None:
+            with suppress(sqlite3.Error):
+                self._journal.close()
+        self._journal = None
+
+    def _failed(self, error: Exception) -> None:
+        self.close()
+        self.start_afresh()
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if isinstance(error, Damaged) or code in (
+            sqlite3.SQLITE_CORRUPT,
+            sqlite3.SQLITE_NOTADB,
+            sqlite3.SQLITE_ERROR,  # a table is missing
+        ):
+            with suppress(OSError):
+                reason = f"{error}; it was set aside as {self._set_aside()}, and a new one begins"
+                self._tell(Event(kind="journal_damaged", reason=reason))
+                return
+        if not self.failing:
+            self.failing = True
+            reason = f"{self._path}: {error}; control goes on, but nothing is recorded"
+            self._tell(Event(kind="journal_failed", reason=reason))
+
+    def _set_aside(self) -> Path:
+        aside = self._path.with_name(f"{FILE_NAME}.damaged-{time.time_ns()}")
+        for suffix in ("", "-wal", "-shm"):
+            if (part := Path(f"{self._path}{suffix}")).exists():
+                part.rename(f"{aside}{suffix}")
+        return aside

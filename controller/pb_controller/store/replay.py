@@ -1,0 +1,86 @@
+"""Run journalled slots through the core again: to recover the state, or to check the record."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from itertools import chain, repeat
+from sqlite3 import Error as DatabaseError
+
+import numpy as np
+
+from pb_controller.core.fleet import commanded
+from pb_controller.core.slot import observe, run_slot
+from pb_controller.core.state import State
+from pb_controller.store.journal import FILE_NAME, Journal, digest
+from pb_controller.store.packing import Damaged
+from pb_controller.store.records import SlotRecord, unpack_checkpoint
+from pb_proto.errors import InputError, RunError
+from pb_proto.site.settings import Settings
+from pb_proto.site.site import Site
+
+
+@dataclass(frozen=True)
+class Recovered:
+    site: Site
+    state: State
+    unix_s: float  # of its last slot
+
+
+@contextmanager
+def reading_journal(settings: Settings) -> Iterator[Journal]:
+    """The site's journal, for a command; safe while the controller runs."""
+    path = settings.state_dir / FILE_NAME
+    if not path.is_file():
+        raise InputError("there is no journal here; is this the controller's state_dir?", path)
+    try:
+        with closing(Journal(path)) as journal:
+            yield journal
+    except (Damaged, DatabaseError) as error:
+        raise RunError(f"{path}: the journal is damaged: {error}") from None
+
+
+def recover(journal: Journal, alive: Callable[[], None]) -> Recovered | None:
+    """The state after the last slot. Recorded setpoints stand in for solving."""
+    found = None
+    for block in journal.blocks(journal.last_checkpoint_height()):
+        if block.checkpoint is not None:
+            site, state = unpack_checkpoint(block.checkpoint)
+        elif found is None:
+            raise Damaged("its checkpoint is missing")
+        if digest(block.body) != block.header.body:
+            raise Damaged(f"block {block.height} does not match its hash")
+        record = SlotRecord.unpacked(block.body)
+        seen = observe(site, state, record.inputs)
+        site = seen.site
+        state = replace(seen.state, fleet=commanded(seen.state.fleet, record.setpoints))
+        found = Recovered(site, state, block.header.time)
+        alive()
+    return found
+
+
+def replay(journal: Journal) -> Iterator[tuple[SlotRecord, str | None]]:
+    """Each slot's record, and how the core's answer now differs from it, if it does."""
+    site = state = None
+    for block in journal.blocks():
+        if block.checkpoint is not None:
+            site, state = unpack_checkpoint(block.checkpoint)
+        if site is None or state is None:
+            raise Damaged(f"block {block.height} has no checkpoint before it")
+        record = SlotRecord.unpacked(block.body)
+        if len(record.delivered_j) != len(site.devices):
+            raise Damaged(f"block {block.height} does not fit the checkpoint before it")
+        answers = chain(repeat(True, record.solver_turns), repeat(False))
+        outcome = run_slot(site, state, record.inputs, answers.__next__)
+        site, state = outcome.site, outcome.state
+        reporters = [site.devices.ids[row] for row in record.inputs.reports.device]
+        compared = (
+            ("verdict", reporters, record.verdict, outcome.seen.verdict),
+            ("power_w", site.beacons.ids, record.setpoints.level_w, outcome.setpoints.level_w),
+            ("duty", site.beacons.ids, record.setpoints.duty, outcome.setpoints.duty),
+        )
+        differences = (
+            f"{key} of {ids[row]} was {then[row]}, and is now {now[row]}"
+            for key, ids, then, now in compared
+            for row in np.flatnonzero(then != now)
+        )
+        yield record, next(differences, None)

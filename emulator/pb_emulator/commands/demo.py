@@ -1,0 +1,56 @@
+"""`pbemu demo`."""
+
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pb_emulator.truth import ScenarioOption, load_truth
+from pb_proto.cli import SeedOption, SetOption, overrides
+from pb_proto.site.load import load_site
+
+BUILT_IN_SITE = Path(__file__).parents[1] / "demo" / "site"
+_SLOTS_PER_S, _NODE_SLOTS_PER_S = 8.0, 1500.0  # what a small machine keeps up with
+
+
+class Broker(StrEnum):
+    AUTO = "auto"
+    MOSQUITTO = "mosquitto"
+    AMQTT = "amqtt"
+
+
+def command(
+    site_path: Annotated[
+        Path | None, typer.Argument(metavar="[SITE]", help="Default: 64 devices, 15 beacons.")
+    ] = None,
+    slots: Annotated[int, typer.Option(min=0, help="How long to run; 0 until Ctrl-C.")] = 240,
+    speed: Annotated[
+        float | None, typer.Option(help="Site seconds per real second. Default: 8 slots a second.")
+    ] = None,
+    policy: Annotated[str | None, typer.Option(help="predictive, lp or approx.")] = None,
+    scenario: ScenarioOption = None,
+    seed: SeedOption = 0,
+    broker: Annotated[Broker, typer.Option(help="auto prefers Mosquitto.")] = Broker.AUTO,
+    set_: SetOption = None,
+) -> None:
+    """Run a whole site on a private broker: controller, beacons and devices, at high speed."""
+    from dataclasses import replace
+
+    from pb_emulator.demo.run import run_demo
+    from pb_proto.logs import configure_logs
+
+    configure_logs(quiet=True)
+    site = load_site(
+        site_path or BUILT_IN_SITE, overrides(set_, speed=speed, control__policy=policy)
+    )
+    if speed is None and site.settings.speed == 1 and "PB_SPEED" not in os.environ:
+        slots_per_s = min(_SLOTS_PER_S, _NODE_SLOTS_PER_S / (len(site.devices) + len(site.beacons)))
+        faster = {"speed": round(site.settings.control.slot_s * slots_per_s, 3)}
+        site = replace(site, settings=site.settings.model_copy(update=faster))
+    load_truth(site, scenario, seed)  # a bad scenario is bad input here, not a child's failure
+    arguments: list[object] = ["--seed", seed]
+    if scenario is not None:
+        arguments += ["--scenario", scenario.absolute()]
+    run_demo(site, slots, broker, arguments)

@@ -1,0 +1,51 @@
+"""`pbemu device`."""
+
+from typing import Annotated
+
+import typer
+
+from pb_emulator.nodes.device import DeviceHost
+from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
+from pb_emulator.truth import ScenarioOption, load_truth
+from pb_proto.cli import (
+    HostOption,
+    PortOption,
+    SeedOption,
+    SetOption,
+    SiteArgument,
+    SpeedOption,
+    overrides,
+)
+from pb_proto.errors import InputError
+from pb_proto.logs import configure_logs
+from pb_proto.mqtt.messages import MAX_BATCH_REPORTS
+from pb_proto.mqtt.topics import check_level
+from pb_proto.site.load import load_site
+
+
+def command(
+    site_path: SiteArgument,
+    ids: IdOption = None,
+    share: ShareOption = None,
+    gateway: Annotated[
+        str | None, typer.Option(help="Report in batches, as the gateway with this id.")
+    ] = None,
+    batch: Annotated[
+        int, typer.Option(min=1, max=MAX_BATCH_REPORTS, help="Reports in a gateway's batch.")
+    ] = 500,
+    scenario: ScenarioOption = None,
+    seed: SeedOption = 0,
+    host: HostOption = None,
+    port: PortOption = None,
+    speed: SpeedOption = None,
+    set_: SetOption = None,
+) -> None:
+    """Run emulated devices, one or many, until SIGTERM or Ctrl-C."""
+    configure_logs()
+    try:
+        gateway = None if gateway is None else check_level(gateway)
+    except ValueError as error:
+        raise InputError(f"--gateway {error}") from None
+    site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port, speed=speed))
+    rows = hosted_rows(site.devices, ids, share)
+    DeviceHost(load_truth(site, scenario, seed), rows, gateway, batch).run()

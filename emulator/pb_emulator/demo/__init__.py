@@ -1,0 +1,1 @@
+"""`pbemu demo`: an ordinary site on a private broker, with every part a real process."""

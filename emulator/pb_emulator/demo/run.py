@@ -1,0 +1,100 @@
+"""Start everything, watch it, and stop it again."""
+
+import shlex
+import signal
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import closing, nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from rich.console import Console
+from rich.live import Live
+
+from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
+from pb_emulator.demo.processes import Children
+from pb_emulator.demo.scoreboard import Scoreboard
+from pb_emulator.simulation import WARM_UP_SLOTS
+from pb_proto.errors import RunError
+from pb_proto.mailbox import Mailbox
+from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.topics import Topics
+from pb_proto.site.settings import MetricsSettings, MqttSettings
+from pb_proto.site.site import Site
+from pb_proto.site.write import write_site
+
+_PATIENCE_S = 120.0
+_PLAIN_LINE_S = 2.0
+
+
+def run_demo(site: Site, slots: int, broker: str, node_arguments: list[object]) -> None:
+    mailbox, console = (
+        Mailbox(),
+        Console(stderr=True, markup=False, highlight=False, soft_wrap=True),
+    )
+    signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGTERM))
+    with tempfile.TemporaryDirectory(prefix="pb-demo-") as name, Children(Path(name)) as children:
+        folder, port = Path(name), free_port()
+        site = _made_private(site, folder, port)
+        topics = Topics(site.settings.name)
+        console.print(
+            f"Broker:    {start_broker(children, folder, port, broker)} on {LOOPBACK}:{port}"
+        )
+        pattern = shlex.quote(f"{topics.root}/#")
+        console.print(f"Watch:     mosquitto_sub -h {LOOPBACK} -p {port} -v -t {pattern}")
+        console.print(f"Steer:     pbctl status {folder}")
+
+        def wait_for(what: str, done: Callable[[], bool]) -> None:
+            give_up_at = time.monotonic() + _PATIENCE_S + 3 * site.settings.real_slot_s
+            while not (done() or mailbox.quitting):
+                mailbox.wait(time.monotonic() + 0.05)
+                children.check()
+                if time.monotonic() > give_up_at:
+                    raise RunError(f"gave up waiting for {what}")
+
+        with closing(Link(site.settings.mqtt, "demo")) as link:
+            warm_up_slots = min(WARM_UP_SLOTS, slots // 3) if slots else WARM_UP_SLOTS
+            board, online = Scoreboard(site, link, slots, warm_up_slots), []
+            link.on(topics.beacon_status("+"), lambda *_: online.append(True))
+            link.start()
+            # Devices come last: once they hear a slot they consume, powered or not.
+            children.start_module("beacons", "pb_emulator", "beacon", folder, *node_arguments)
+            children.start_module("controller", "pb_controller", "run", folder)
+            wait_for("the beacons", lambda: len(online) >= len(site.beacons))
+            children.start_module("devices", "pb_emulator", "device", folder, *node_arguments)
+
+            live = Live(board, console=console, refresh_per_second=6)
+            with live if console.is_terminal else nullcontext():
+                print_at = time.monotonic() + _PLAIN_LINE_S
+                while not (board.finished or mailbox.quitting):
+                    wait_for("a slot", partial(board.is_past, board.lived_slots))
+                    if not console.is_terminal and time.monotonic() > print_at:
+                        print_at = time.monotonic() + _PLAIN_LINE_S
+                        console.print(board.line())
+        children.stop("controller")  # while the beacons still listen
+    print(_closing_line(site, board))
+
+
+def _made_private(site: Site, folder: Path, port: int) -> Site:
+    """A copy that touches neither the site's real broker nor its state."""
+    private = {
+        "mqtt": MqttSettings(host=LOOPBACK, port=port),
+        "state_dir": folder / "state",
+        "metrics": MetricsSettings(),
+    }
+    site = replace(site, settings=site.settings.model_copy(update=private))
+    write_site(site, folder)
+    return site
+
+
+def _closing_line(site: Site, board: Scoreboard) -> str:
+    result = board.result
+    if not result.device_slots:
+        return "Stopped before the first slot."
+    return (
+        f"Mean power {result.mean_power_w:.1f} W of {site.beacons.max_power_w.sum():g} W; "
+        f"outage {result.outage:.2%}, over the last {result.device_slots // len(site.devices)} "
+        f"of {board.lived_slots} slots."
+    )

@@ -1,0 +1,134 @@
+"""A process that hosts emulated beacons: it honours leases, acknowledges them, and radiates."""
+
+import math
+import secrets
+import time
+from functools import partial
+
+import numpy as np
+import structlog
+
+from pb_emulator.nodes.air import Radiation, air_topic
+from pb_emulator.nodes.lease import Lease
+from pb_emulator.world.beacons import BeaconWorld
+from pb_emulator.world.scenario import Truth
+from pb_proto.arrays import Ints
+from pb_proto.mailbox import Mailbox
+from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, BeaconState, Setpoint
+from pb_proto.mqtt.topics import Topics, node_id
+
+# A connection has one last will. More beacons than this share a connection and go without.
+MAX_CONNECTIONS = 32
+_AIR_S_PER_BEACON = 3e-5  # the least time between two messages about the air
+
+log = structlog.get_logger()
+
+
+class BeaconHost:
+    def __init__(self, truth: Truth, rows: Ints) -> None:
+        self._site, self._rows, self._world = truth.site, rows, BeaconWorld(truth)
+        settings, self._mailbox = truth.site.settings, Mailbox()
+        self._topics, self._slot_s = Topics(settings.name), settings.real_slot_s
+        self._air_topic = air_topic(settings.name, secrets.token_hex(4))
+        self._ids = [truth.site.beacons.ids[row] for row in rows]
+        self._leases = {name: Lease() for name in self._ids}
+        self._link_of: dict[str, Link] = {}
+        own_links = len(rows) <= MAX_CONNECTIONS
+        for names in [[name] for name in self._ids] if own_links else [self._ids]:
+            will = (self._topics.beacon_status(names[0]), OFFLINE) if own_links else None
+            link = Link(settings.mqtt, "beacon", will, self._slot_s / 4)
+            link.on(self._topics.setpoint(names[0] if own_links else "+"), self._on_setpoint)
+            link.on_ready.append(partial(self._publish_status, link, names, ONLINE))
+            self._link_of |= dict.fromkeys(names, link)
+        self._slot, self._changed, self._next_expiry = 0, False, math.inf
+
+    def run(self) -> None:
+        links = set(self._link_of.values())
+        for link in links:
+            link.start()
+        aired_at = time.monotonic()
+        while not self._mailbox.quitting:
+            self._mailbox.wait(aired_at + max(len(self._ids) * _AIR_S_PER_BEACON, 0.002))
+            repeat_at = aired_at + min(self._slot_s / 2, 1.0)
+            self._mailbox.wait(min(repeat_at, self._next_expiry), lambda: self._changed)
+            now = time.monotonic()
+            if now >= self._next_expiry:
+                self._end_leases(now)
+            self._world.travel((now - aired_at) * self._site.settings.speed)
+            self._radiate(valid_s=min(2 * self._slot_s, 3.0) + 0.5 + len(self._ids) / 5000)
+            aired_at, self._changed = now, False
+        self._radiate(valid_s=0.0)
+        for name, link in self._link_of.items():
+            self._publish_status(link, [name], OFFLINE)
+        for link in links:
+            link.close()
+
+    def _on_setpoint(self, topic: str, payload: bytes, retained: bool) -> None:
+        name = node_id(topic)
+        if retained or name not in self._leases:
+            return
+        try:
+            self._mailbox.post(
+                partial(self._obey, name, Setpoint.decode(payload), time.monotonic())
+            )
+        except BadMessage as error:
+            log.warning("setpoint ignored", id=name, cause=str(error))
+
+    def _obey(self, name: str, setpoint: Setpoint, received_at: float) -> None:
+        lease, row = self._leases[name], self._site.beacons.row_of[name]
+        if not lease.renew(setpoint, received_at):
+            log.warning("setpoint ignored", id=name, cause="older than the one in force")
+            return
+        if setpoint.slot != self._slot:
+            self._slot = setpoint.slot
+            self._world.enter(setpoint.slot)
+        self._next_expiry = min(self._next_expiry, lease.ends_at)
+        if setpoint.x is not None and setpoint.y is not None:
+            height_m = self._world.position_m[row, 2] if setpoint.z is None else setpoint.z
+            self._world.target_m[row] = setpoint.x, setpoint.y, height_m
+        self._apply(name, 0.0 if setpoint.stop else setpoint.power_w, setpoint.duty)
+
+    def _end_leases(self, now: float) -> None:
+        for name, lease in self._leases.items():
+            if lease.ends_at <= now:
+                lease.ends_at, row = math.inf, self._site.beacons.row_of[name]
+                self._world.target_m[row] = self._world.position_m[row]
+                failsafe_w = 0.0 if lease.stopped else float(self._site.beacons.failsafe_w[row])
+                log.info("lease ended", id=name, power_w=failsafe_w)
+                self._apply(name, failsafe_w, None, failsafe=True)
+        self._next_expiry = min(lease.ends_at for lease in self._leases.values())
+
+    def _apply(self, name: str, power_w: float, duty: float | None, failsafe: bool = False) -> None:
+        world, row = self._world, self._site.beacons.row_of[name]
+        world.apply(row, power_w, 1.0 if duty is None else duty)
+        self._changed = True
+        if world.alive[row]:
+            mobile = self._site.beacons.mobile[row]
+            x, y, z = world.position_m[row].tolist() if mobile else (None, None, None)
+            state = BeaconState(
+                slot=self._leases[name].slot,
+                power_w=float(world.level_w(slice(row, row + 1))[0]),
+                duty=duty,
+                failsafe=failsafe or None,
+                x=x,
+                y=y,
+                z=z,
+            )
+            self._link_of[name].publish(self._topics.beacon_state(name), state.encode())
+
+    def _radiate(self, valid_s: float) -> None:
+        radiated, rows = self._world.radiated(), self._rows
+        position_m = self._world.position_m[rows].tolist() if self._site.moving else None
+        message = Radiation(
+            ids=self._ids,
+            level_w=np.round(radiated.level_w[rows], 9).tolist(),
+            duty=radiated.duty[rows].tolist(),
+            position_m=position_m and [tuple(point) for point in position_m],
+            valid_s=valid_s,
+        )
+        self._link_of[self._ids[0]].publish(self._air_topic, message.encode())
+
+    def _publish_status(self, link: Link, names: list[str], status: bytes) -> None:
+        for name in names:
+            link.publish(self._topics.beacon_status(name), status, retain=True)

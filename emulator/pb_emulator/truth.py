@@ -1,0 +1,49 @@
+"""Read a scenario file, and the files it names, into the truth about a site."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from pb_emulator.world.scenario import Scenario, Truth
+from pb_proto.arrays import Floats
+from pb_proto.errors import InputError
+from pb_proto.site.load import assemble_site, read_toml_model
+from pb_proto.site.site import Site
+from pb_proto.tables.reader import Column, read_table
+
+ScenarioOption = Annotated[
+    Path | None, typer.Option(help="A scenario file: how the truth differs from the site file.")
+]
+
+
+def load_truth(site: Site, path: Path | None, seed: int) -> Truth:
+    scenario = Scenario() if path is None else read_toml_model(path, Scenario)
+    for number, fault in enumerate(scenario.faults, 1):
+        for name, nodes in ((fault.device, site.devices), (fault.beacon, site.beacons)):
+            if name is not None and name not in nodes.row_of:
+                raise InputError(f"fault {number} names {name!r}, which the site lacks", path)
+    return make_truth(site, scenario, seed)
+
+
+def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
+    settings = site.settings
+    real: dict[str, object] = {}
+    if (exponent := scenario.radio.path_loss_exponent) is not None:
+        real["radio"] = settings.radio.model_copy(update={"path_loss_exponent": exponent})
+    if (curve := scenario.devices.harvester_curve) is not None:
+        curves = {"curve": curve, "types": dict.fromkeys(settings.harvester.types, curve)}
+        real["harvester"] = settings.harvester.model_copy(update=curves)
+    if real:
+        site = assemble_site(settings.model_copy(update=real), site.devices, site.beacons)
+    trace = scenario.devices.trace
+    return Truth(site, scenario, seed, None if trace is None else _read_trace(trace))
+
+
+def _read_trace(path: Path) -> Floats:
+    table = read_table(path, [Column("activity", aliases=("occupancy", "active"))])
+    activity = table.numbers("activity")
+    for row in np.flatnonzero((activity < 0) | (activity > 1))[:1]:
+        raise table.error(int(row), "activity should be a share, from 0 to 1")
+    return activity

@@ -1,0 +1,47 @@
+"""Beacons that do what their hardware can of what they are told, unless a fault says otherwise."""
+
+import numpy as np
+
+from pb_emulator.world.scenario import Truth
+from pb_proto.arrays import Flags, Floats
+from pb_proto.physics.waveform import Waveform, level_below_w
+
+
+class BeaconWorld:
+    """All the site's beacons; those that nobody commands stay silent."""
+
+    def __init__(self, truth: Truth) -> None:
+        self._truth, self._beacons = truth, truth.site.beacons
+        self._asked_w, self._duty = np.zeros(len(self._beacons)), np.ones(len(self._beacons))
+        self.position_m = self._beacons.position_m
+        self.target_m = self.position_m.copy()
+        self.alive: Flags = np.ones(len(self._beacons), dtype=bool)
+        self._efficiency = np.ones(len(self._beacons))
+
+    def enter(self, slot: int) -> None:
+        """Start and mend the faults of this slot."""
+        self.alive = np.ones(len(self._beacons), dtype=bool)
+        self._efficiency = np.ones(len(self._beacons))
+        for fault in self._truth.scenario.faults_in(slot):
+            if fault.kind == "beacon_dead":
+                self.alive[self._beacons.row_of[fault.beacon or ""]] = False
+            elif fault.kind == "beacon_weak":
+                self._efficiency[self._beacons.row_of[fault.beacon or ""]] = fault.size
+
+    def apply(self, rows: int | slice, power_w: Floats | float, duty: Floats | float) -> None:
+        self._asked_w[rows], self._duty[rows] = power_w, duty
+
+    def level_w(self, rows: slice = slice(None)) -> Floats:
+        """What they say they radiate: the nearest level below what was asked."""
+        beacons = self._beacons
+        steps = beacons.min_power_w[rows], beacons.step_w[rows], beacons.max_power_w[rows]
+        return level_below_w(self._asked_w[rows], *steps)
+
+    def travel(self, site_seconds: float) -> None:
+        way_m = (self.target_m - self.position_m) * (self._beacons.mobile & self.alive)[:, None]
+        range_m = self._beacons.speed_m_s * site_seconds
+        share = np.minimum(range_m / (np.linalg.norm(way_m, axis=1) + 1e-30), 1.0)
+        self.position_m = self.position_m + way_m * share[:, None]
+
+    def radiated(self) -> Waveform:
+        return Waveform(self.level_w() * self._efficiency * self.alive, self._duty.copy())
