@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from pb_controller.planning.fleet import add_beacons, read_floor, with_beacons
+from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons, with_beacons
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import Layout
 from pb_controller.planning.optimize import cover, optimize, thin_out
@@ -31,7 +31,11 @@ def place_fewest(
     progress = progress or silent
     if method != Method.OPTIMIZED:
         return _fewest_clusters(site, method, seed, progress, least=1)
-    floor, rng, installed = read_floor(site), np.random.default_rng(seed), len(site.beacons)
+    floor, rng, installed = (
+        floor_for_new_beacons(site),
+        np.random.default_rng(seed),
+        len(site.beacons),
+    )
     grown = _grow(site, installed, floor, rng, progress)
     if not len(grown.beacons):  # no device draws anything that a beacon could supply
         return place(site, 1, Method.KMEANS, seed)
@@ -55,7 +59,7 @@ def count_that_would_do(
         bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))
         found = _fewest_clusters(bare, method, seed, progress, least)
     else:
-        floor, rng = read_floor(planned), np.random.default_rng(seed)
+        floor, rng = floor_for_new_beacons(planned), np.random.default_rng(seed)
         found = _grow(planned, installed, floor, rng, progress)
         if len(found.beacons) > least and not _missing(found).any():
             found = _thinned(found, installed, least, floor, rng, progress)
@@ -109,7 +113,7 @@ def _thinned(
 def _fewest_clusters(site: Site, method: str, seed: int, progress: Progress, least: int) -> Site:
     installed = len(site.beacons)
     distinct = len(np.unique(site.devices.position_m, axis=0))
-    room = read_floor(site).room(site.beacons.position_m)
+    room = floor_for_new_beacons(site).room(site.beacons.position_m)
     most = max(int(min(installed + min(distinct, room), MAX_BEACONS)), 1)
 
     @cache

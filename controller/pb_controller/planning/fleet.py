@@ -7,9 +7,14 @@ import numpy as np
 
 from pb_controller.planning.floor import Floor
 from pb_proto.arrays import Floats
+from pb_proto.physics.exposure import keep_out_m
+from pb_proto.physics.radio import MIN_DISTANCE_M
 from pb_proto.site.load import read_beacons
 from pb_proto.site.nodes import Beacons
 from pb_proto.site.site import Site
+
+# Other beacons add to the density, so each stays this much farther than it would need alone.
+_ROOM_FOR_OTHERS = 1.15
 
 
 def read_floor(site: Site) -> Floor:
@@ -24,6 +29,23 @@ def read_floor(site: Site) -> Floor:
         inside = (mounts_m >= floor.low_m) & (mounts_m <= floor.high_m)
         mounts_m = mounts_m[inside[:, :2].all(axis=1)]
     return floor.only_at(mounts_m)
+
+
+def floor_for_new_beacons(site: Site) -> Floor:
+    """That floor, less the places where a beacon's failsafe power is too much for people."""
+    floor, settings = read_floor(site), site.settings
+    eirp_w = np.array(settings.beacon.failsafe_w * settings.radio.beacon_gain)
+    radius_m = float(keep_out_m(eirp_w, settings.exposure_limit_w_m2))
+    if radius_m <= MIN_DISTANCE_M or floor.mounts_m is not None:
+        return floor
+    spans_m = [[area.x, area.y, area.z] for area in settings.exposure.areas]
+    spans_m += [[(at, at) for at in [*point, 0.0][:3]] for point in settings.exposure.points]
+    boxes_m = np.array(spans_m).reshape(-1, 3, 2).transpose(0, 2, 1)
+    rise_m = np.maximum(boxes_m[:, 0, 2] - floor.high_m[2], floor.low_m[2] - boxes_m[:, 1, 2])
+    near = rise_m < radius_m
+    reach_m = np.sqrt((_ROOM_FOR_OTHERS * radius_m) ** 2 - np.maximum(rise_m[near], 0.0) ** 2)
+    widened_m = boxes_m[near, :, :2] + reach_m[:, None, None] * np.array([[-1], [1]])
+    return replace(floor, keep_out_m=np.concatenate([floor.keep_out_m, widened_m]))
 
 
 def with_beacons(site: Site, added_m: Floats) -> Site:

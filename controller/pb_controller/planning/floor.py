@@ -118,5 +118,8 @@ class Floor:
                     rectangles.append([[from_m, free_from_m], [to_m, min(start_m, top_m)]])
                 free_from_m = max(free_from_m, end_m)
         if not rectangles:
-            raise InputError("keep-out areas cover the whole floor: give wider plan.bounds")
+            raise InputError(
+                "no place is left for beacons outside keep-out areas and, at failsafe power, clear "
+                "of people: give wider plan.bounds, or another plan.height_m"
+            )
         return np.array(rectangles)

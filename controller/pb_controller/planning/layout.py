@@ -63,10 +63,7 @@ class Layout:
         self.power_w = np.array([beacons.max_power_w, beacons.max_power_w])
         self.present = np.ones(len(beacons), dtype=bool)
         self.refresh()
-        if len(self.devices_m):  # start at the scale that the typical device needs
-            self.power_w[STEADY] /= (scale := max(float(np.median(self.coverage[STEADY])), 1.0))
-            self.coverage[STEADY] /= scale
-            self._load[STEADY] /= scale
+        self._scale_powers()
 
     @property
     def is_one_patch(self) -> bool:
@@ -75,11 +72,13 @@ class Layout:
     def refresh(self) -> None:
         """Recompute what patches only keep up to date near themselves."""
         self._rows = np.flatnonzero(self.present)
-        self.coverage = self._coverage(np.arange(len(self.devices_m)), self._rows)
-        self._load = self._exposure(np.arange(len(self.site.occupied.centre_m)), self._rows)
-        self._tree = KDTree(self.position_m[self._rows])
+        beacons_m, centre_m = self.position_m[self._rows], self.site.occupied.centre_m
+        self._links = Field.between(self.devices_m, beacons_m, self._law)
+        self._density = Field.between(centre_m, beacons_m, self._share_law, self._half_extent_m)
+        self._deliver()
+        self._tree = KDTree(beacons_m)
         self._device_home = self._rows[self._tree.query(self.devices_m)[1]]
-        self._cell_home = self._rows[self._tree.query(self.site.occupied.centre_m)[1]]
+        self._cell_home = self._rows[self._tree.query(centre_m)[1]]
 
     def sweep(self, around: Flags, rng: np.random.Generator) -> Iterator[tuple[Cut, float]]:
         """Patches that take in all these beacons, each with the share of them done before it."""
@@ -206,6 +205,22 @@ class Layout:
             self.site, beacons=replace(self.site.beacons.take(rows), position_m=position_m)
         )
 
+    def _scale_powers(self) -> None:
+        """Start near the limits and the typical need, since a descent only goes so far."""
+        peak_w, budget_w = self.power_w[PEAK], self.site.settings.control.budget_w
+        if self._load.size:
+            cells = KDTree(self.site.occupied.centre_m).query(self.position_m)[1]
+            peak_w /= np.maximum(self._load[PEAK, cells], 1.0)
+        if budget_w is not None and peak_w.sum() > budget_w:
+            peak_w *= budget_w / peak_w.sum()
+        typical = float(np.median(self.coverage[STEADY])) if len(self.devices_m) else 1.0
+        self.power_w[STEADY] = np.minimum(self.power_w[STEADY] / max(typical, 1.0), peak_w)
+        self._deliver()
+
+    def _deliver(self) -> None:
+        self.coverage = self._delivered(self._links, self._rows) / self._need_w
+        self._load = self._delivered(self._density, self._rows)
+
     def _floor_for(self, beacons: Ints) -> Floor:
         if self.floor.mounts_m is None:
             return self.floor
@@ -219,8 +234,6 @@ class Layout:
         return self._delivered(links, beacons) / self._need_w[devices]
 
     def _exposure(self, cells: Ints, beacons: Ints) -> Floats:
-        if not len(cells):
-            return np.zeros((2, 0))
         centre_m, half_m = self.site.occupied.centre_m, self._half_extent_m
         beacons_m = self.position_m[beacons]
         links = Field.between(centre_m[cells], beacons_m, self._share_law, half_m[cells])

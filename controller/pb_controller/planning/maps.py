@@ -65,10 +65,12 @@ def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> Non
     if found.short.any():
         short_m = devices_m[found.short, :2]
         _mark(axes, short_m, s=50 * size + 4, c=_VERMILION, marker="x", zorder=4, label="short")
-    # Devices above one another share a spot, which takes the label of the weakest.
-    weakest = weakest[np.unique(devices_m[weakest, :2], axis=0, return_index=True)[1]]
-    for row in weakest[np.isfinite(margin[weakest])]:
-        _label(axes, f"{site.devices.ids[row]} {margin[row]:+.0%}", devices_m[row], rise_pt=-16)
+    # Where labels would overlap, the weaker device keeps its own.
+    label_m = np.ptp(axes.get_xlim()) * np.array([0.13, 0.025])
+    for rank, row in enumerate(weakest[np.isfinite(margin[weakest])]):
+        apart_m = abs(devices_m[weakest[:rank], :2] - devices_m[row, :2])
+        if (apart_m > label_m).any(axis=1).all():
+            _label(axes, f"{site.devices.ids[row]} {margin[row]:+.0%}", devices_m[row], rise_pt=-16)
     for move in moves:
         arrow = {"arrowstyle": "->", "color": _PURPLE, "linewidth": 1.8}
         axes.annotate("", tuple(move.to_m[:2]), tuple(move.from_m[:2]), arrowprops=arrow)

@@ -66,7 +66,7 @@ class Objective:
         unsafe = np.zeros(len(trials))
         if patch.budget_w is not None:
             total_w = power_w[:, PEAK].sum(axis=1, keepdims=True)
-            allowed_w[:, PEAK] *= np.minimum(patch.budget_w / total_w, 1.0)
+            allowed_w[:, PEAK] *= np.minimum(patch.budget_w / (total_w + _FAINT), 1.0)
         if patch.people is not None:
             cells = self.hot_cells(trials.position_m)
             share, _, _ = _exposure(patch.people, cells, trials.position_m)
@@ -83,7 +83,7 @@ class Objective:
             + _MISSED_MARGIN * ((peak < 0) + np.maximum(-peak, 0.0) ** 0.5)
         )
         cost = (
-            power_w.shape[2] * np.log(power_w[:, STEADY].sum(axis=1))
+            power_w.shape[2] * np.log(power_w[:, STEADY].sum(axis=1) + _FAINT)
             + stiffness / 2 * np.square(short).sum(axis=1)
             + missed @ patch.priority
             + _MISSED_MARGIN * patch.priority.sum() * (unsafe + (unsafe > 0))

@@ -15,7 +15,7 @@ _EXPLORE = Schedule(50, stride=(0.25, 0.015), stiffness=(3, 25))
 _POLISH = Schedule(500, stride=(0.02, 0.0003), stiffness=(50, 2000))
 _WHOLE_SITE = Effort(48, children=64, survivors=32, schedule=_EXPLORE, polish=_POLISH)
 # No polish: penalties that stay soft let neighbouring patches trade the devices between them.
-_PATCH = Effort(12, children=24, survivors=6, schedule=_EXPLORE)
+_PATCH = Effort(8, children=24, survivors=6, schedule=_EXPLORE)
 _SWEEPS = 4
 _REPAIR_SWEEPS = 3
 # Work is counted in links times descents; a million takes about half a second.

@@ -5,7 +5,7 @@ from enum import StrEnum
 import numpy as np
 
 from pb_controller.planning.clusters import cluster_centres
-from pb_controller.planning.fleet import add_beacons, read_floor
+from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import Layout
 from pb_controller.planning.optimize import cover, optimize, thin_out
@@ -32,7 +32,11 @@ def place(
 ) -> Site:
     """The site with `count` beacons in all; those that it already has stay where they are."""
     method, progress = Method(method), progress or silent
-    floor, rng, installed = read_floor(site), np.random.default_rng(seed), len(site.beacons)
+    floor, rng, installed = (
+        floor_for_new_beacons(site),
+        np.random.default_rng(seed),
+        len(site.beacons),
+    )
     _check_count(count, installed, floor.room(site.beacons.position_m))
     if count == installed:
         return site

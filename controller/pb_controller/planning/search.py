@@ -29,7 +29,8 @@ class Effort:
     def within(self, links: int, work: float, share: float = 1.0) -> "Effort":
         """Cut down for a patch with this many links, to a share of `work` links x descents."""
         children = int(np.clip(_BATCH_LINKS // links, _FEWEST_CHILDREN, self.children))
-        generations = max(int(share * min(work / (children * links), self.generations)), 1)
+        descents = share * min(work / links, self.generations * self.children)
+        generations = max(int(descents / children), 1)
         survivors = max(min(self.survivors, children // 2, generations), 1)
         return replace(self, generations=generations, children=children, survivors=survivors)
 

@@ -76,9 +76,13 @@ def peak_power_w(site: Site) -> Floats:
     if served.any():
         problem = replace(problem, need_w=np.where(served, problem.need_w, 0.0))
         power_w = _raise_together(problem, power_w, 1 + float(full_margin[served].min()))
-    # Beacons that no limit holds back go on up to full power.
-    filling = replace(problem, need_w=site.links.apply(full_w), lower_w=power_w)
-    return solve(filling).power_w
+    # What the limits still allow goes first to the required margin, then toward full power.
+    for need_w in (
+        problem.need_w * (1 + site.settings.plan.margin) / MET**2,
+        site.links.apply(full_w),
+    ):
+        power_w = solve(replace(problem, need_w=need_w, lower_w=power_w)).power_w
+    return power_w
 
 
 def _raise_together(problem: Problem, power_w: Floats, highest: float) -> Floats:
