@@ -4,6 +4,9 @@ import queue
 import signal
 import time
 from collections.abc import Callable
+from contextlib import suppress
+
+_LONGEST_WAIT_S = 3600.0  # a queue refuses an infinite time-out
 
 
 class Mailbox:
@@ -29,10 +32,8 @@ class Mailbox:
         for _ in range(self.backlog):
             self._run(self._jobs.get())
         while not (self.quitting or until()) and (left_s := deadline - time.monotonic()) > 0:
-            try:
-                self._run(self._jobs.get(timeout=left_s))
-            except queue.Empty:
-                return
+            with suppress(queue.Empty):
+                self._run(self._jobs.get(timeout=min(left_s, _LONGEST_WAIT_S)))
 
     @staticmethod
     def _run(job: Callable[[], object] | None) -> None:

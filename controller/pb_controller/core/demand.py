@@ -11,10 +11,10 @@ from pb_proto.arrays import Flags, Floats
 from pb_proto.physics.battery import draw_w
 from pb_proto.site.site import Site
 
-TARGET_SHARE = 0.72  # of capacity: room above for quiet spells, and more below for busy ones
+TARGET_SHARE = 0.63  # of capacity: room above for quiet spells, and more below for busy ones
 _TARGET_BUSY_SLOTS = 30  # a battery that holds this many above its reserve needs no more
-_HORIZON_SLOTS = 30.0
-_CAUTION_SHARE = 0.6  # of the way from reserve to target: below it, urgency rises from 0 to 1
+_HORIZON_SLOTS = 20.0
+_CAUTION_SHARE = 0.5  # of the way from reserve to target: below it, urgency rises from 0 to 1
 BLIND_RATION = 1.2  # times the expected draw, for a device whose level is unknown
 _SILENT_GAPS = 6.0
 # What a device's whole need is worth, in beacons at full power. A beacon is raised for a device

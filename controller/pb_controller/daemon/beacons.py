@@ -28,9 +28,15 @@ class BeaconDesk:
             FloodGate(link, self._topics.beacon_state, self._on_state, tell),
             FloodGate(link, self._topics.beacon_status, self._on_status, tell),
         ]
+        # Retained statuses come before the first slot; from strangers they would be a flood.
+        self.open_slot(site)
 
     def open_slot(self, site: Site) -> None:
-        self._site = site
+        before, self._site = self._site, site
+        if site.beacons.ids != before.beacons.ids:
+            for name in set(before.beacons.ids).difference(site.beacons.ids):
+                self._status.pop(name, None)
+                self.at_zero.discard(name)
         for gate in self._gates:
             gate.open_slot(site.beacons.row_of, site.settings.real_slot_s)
 

@@ -2,6 +2,7 @@
 
 A newcomer waits while another is online and announcing slots. When it takes over, it does so with
 a higher term; and whoever sees a higher term than its own gives way before it commands again.
+Of two that take over at once, the later finds the other's status online, or they see each other.
 """
 
 import secrets
@@ -10,10 +11,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import ONLINE, BadMessage, SlotStart, Status, Summary
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, SlotStart, Status, Summary
 from pb_proto.mqtt.topics import Topics
 
 _SILENT_SLOTS, _LEAST_SILENCE_S = 2.0, 1.0
+_LONGEST_SLOT_S = 86400.0
 _PLAUSIBLE_COUNT = 2**48  # anything higher would soon overflow a counter
 
 
@@ -27,10 +29,11 @@ class Rivals:
         self.outranked, self.echoed_slot = False, 0
         self._link, self._topics, self._slot_s, self._wake = link, topics, slot_s, wake
         self._present, self._heard_at = False, time.monotonic()
+        self._connections = 0
         link.on(topics.slot, self._on_slot)
         link.on(topics.summary, self._on_summary)
         link.on(topics.controller_status, self._on_status)
-        link.on_ready += [self._heard, wake]
+        link.on_ready += [self._connected, wake]
 
     @property
     def vacant_at(self) -> float:
@@ -38,7 +41,13 @@ class Rivals:
         silence_s = max(_SILENT_SLOTS * self._slot_s, _LEAST_SILENCE_S)
         return self._heard_at + silence_s * self._present
 
-    def _heard(self) -> None:
+    def declare_vacant(self) -> None:
+        """Take back the status of a controller that fell silent. A live one puts it up again."""
+        if self._present:
+            self._link.publish(self._topics.controller_status, OFFLINE, retain=True)
+
+    def _connected(self) -> None:
+        self._connections += 1
         self._heard_at = time.monotonic()
 
     def _saw(self, term: int, run: str, slot: int) -> None:
@@ -55,21 +64,26 @@ class Rivals:
             if start.run == self.run:
                 self.echoed_slot = start.slot
             elif start.run is not None and start.term is not None and not retained:
-                self._present = True
-                self._heard()
+                self._present, self._heard_at = True, time.monotonic()
                 self._saw(start.term, start.run, start.slot)
             self._wake()
 
     def _on_summary(self, _topic: str, payload: bytes, retained: bool) -> None:
-        if retained:
-            with suppress(BadMessage):
-                summary = Summary.decode(payload)
+        with suppress(BadMessage):
+            summary = Summary.decode(payload)
+            # Silence is measured in the rival's slots, which may be longer than ours.
+            if 0 < summary.slot_real_s <= _LONGEST_SLOT_S:
+                self._slot_s = summary.slot_real_s
+            if retained:
                 self._saw(summary.term, "", summary.slot)
 
     def _on_status(self, _topic: str, payload: bytes, retained: bool) -> None:
         with suppress(BadMessage):
             self._present = Status.decode(payload).state == "online"
-            if not (self._present or retained or self.own_term is None or self.outranked):
-                # The will of a predecessor, or of our own last connection, came in late.
-                self._link.publish(self._topics.controller_status, ONLINE, retain=True)
+            if self.own_term is not None and not self.outranked:
+                if self._present and retained and not self._connections:
+                    self.outranked = True  # another took over since we found the site vacant
+                elif not (self._present or retained):
+                    # The will of a predecessor, or of our own last connection, came in late.
+                    self._link.publish(self._topics.controller_status, ONLINE, retain=True)
             self._wake()

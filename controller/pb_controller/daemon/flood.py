@@ -9,11 +9,13 @@ from collections.abc import Callable, Collection
 
 from pb_proto.mqtt.link import Handler, Link
 from pb_proto.mqtt.messages import Event
-from pb_proto.mqtt.topics import node_id
+from pb_proto.mqtt.topics import MAX_LEVEL_BYTES, node_id
 
 BURST_MESSAGES, MESSAGES_PER_S = 100, 20
+BYTES_PER_MESSAGE = 64 * 1024  # a longer payload counts as several messages
 MUTE_SLOTS = 20
 _MAX_STRANGERS = 1000
+_OTHERS = "+"  # past a bound on memory, all further unknown senders are counted as this one
 
 
 class FloodGate:
@@ -30,9 +32,8 @@ class FloodGate:
         self._known: Collection[str] = ()
         self._limit = BURST_MESSAGES
         self._counts: dict[str, int] = {}
-        self._max_senders = _MAX_STRANGERS
-        self._regulars: set[str] = set()
-        self._explicit: set[str] = set()
+        self._regulars: dict[str, None] = {}  # the least recently heard first
+        self._subscribed = {topic_of("+")}
         self._muted: set[str] = set()
         self._mute_slots_left = 0
         self._lock = threading.Lock()
@@ -41,38 +42,53 @@ class FloodGate:
     def open_slot(
         self, known: Collection[str], real_slot_s: float, extra_messages: int = 0
     ) -> None:
-        """Start counting anew. With no `known` ids, last slot's senders count as known."""
+        """Start counting anew. With no `known` ids, recent senders count as known."""
         with self._lock:
             counts, self._counts = self._counts, {}
-            if not known and not self._muted and len(counts) < _MAX_STRANGERS:
-                self._regulars = set(counts)
-            self._known, self._max_senders = known, len(known) + _MAX_STRANGERS
+            if not known:
+                heard = dict.fromkeys(name for name in counts.copy() if name != _OTHERS)
+                recent = [*(name for name in self._regulars if name not in heard), *heard]
+                self._regulars = dict.fromkeys(recent[-_MAX_STRANGERS:])
+            changed = not known or known is not self._known
+            self._known = known
             self._limit = int(BURST_MESSAGES + MESSAGES_PER_S * real_slot_s) + extra_messages
             self._mute_slots_left -= 1
             if self._muted and self._mute_slots_left <= 0:
-                self._link.resubscribe(add=[self._topic_of("+")], drop=self._explicit)
-                self._muted, self._explicit = set(), set()
+                self._muted = set()
+                self._subscribe()
+            elif self._muted and changed:
+                self._subscribe()
 
     def _received(self, topic: str, payload: bytes, retained: bool) -> None:
-        sender, counts = node_id(topic), self._counts
-        # Past a bound on memory, all further unknown senders are counted as one.
-        key = sender if len(counts) < self._max_senders or sender in self._known else "+"
-        counts[key] = count = counts.get(key, 0) + 1
+        sender, counts, known = node_id(topic), self._counts, self._known
+        key = sender
+        if sender not in counts and sender not in known:
+            crowded = len(counts) >= len(known) + _MAX_STRANGERS and sender not in self._regulars
+            key = _OTHERS if crowded or not 0 < len(sender) <= MAX_LEVEL_BYTES else sender
+        counts[key] = count = counts.get(key, 0) + 1 + len(payload) // BYTES_PER_MESSAGE
+        if key in self._muted:
+            return
         if count <= self._limit:
             self._handler(sender, payload, retained)
-        elif count == self._limit + 1:
+        else:
             self._mute(key)
 
     def _mute(self, sender: str) -> None:
         with self._lock:
+            if len(self._muted) >= len(self._known) + _MAX_STRANGERS:
+                return
             self._muted.add(sender)
-            allowed = {
-                self._topic_of(n) for n in self._known or self._regulars if n not in self._muted
-            }
-            self._link.resubscribe(allowed, drop=(self._explicit - allowed) | {self._topic_of("+")})
-            self._explicit, self._mute_slots_left = allowed, MUTE_SLOTS
+            self._mute_slots_left = MUTE_SLOTS
+            self._subscribe()
         reason = (
-            f"over {self._limit} messages in a slot on {self._topic_of(sender[:128])}; "
+            f"over {self._limit} messages in a slot on {self._topic_of(sender)}; "
             f"it is not listened to for {MUTE_SLOTS} slots"
         )
-        self._tell(Event(kind="node_flooding", id=sender[:128], reason=reason))
+        self._tell(Event(kind="node_flooding", id=sender, reason=reason))
+
+    def _subscribe(self) -> None:
+        allowed = set(self._known or self._regulars) - self._muted if self._muted else set()
+        # Until a well-behaved sender has been heard, only the wildcard can find one.
+        topics = {self._topic_of(name) for name in allowed or ["+"]}
+        self._link.resubscribe(add=topics, drop=self._subscribed - topics)
+        self._subscribed = topics

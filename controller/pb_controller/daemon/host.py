@@ -31,6 +31,7 @@ class Host:
         self.status = "starting"
         self._reloaded: list[Site] = []
         self._reload_errors: list[str] = []
+        self._refusal = ""  # stays in the status line until a reload succeeds
         self._slot_done_at = -float("inf")
         threading.Thread(target=self._reload_for_ever, daemon=True).start()
 
@@ -50,7 +51,7 @@ class Host:
 
     def waiting(self, why: str) -> None:
         self.status = why
-        self.supervisor.status(why)
+        self.supervisor.status(why + self._refusal)
 
     def slot_done(self, summary: Summary, reaching_beacons: bool) -> None:
         if not reaching_beacons:
@@ -87,10 +88,12 @@ class Host:
                     replace(site, settings=site.settings.model_copy(update=running))
                 )
                 self._reloaded[:] = [self.site]
+                self._refusal = ""
             except Exception as error:
                 cause = str(error) if isinstance(error, InputError) else repr(error)
                 log.error("reload refused; the old configuration goes on", cause=cause)
                 self._reload_errors[:] = [f"{cause}; the old configuration goes on"]
+                self._refusal = f"; reload refused: {cause}"
 
 
 def _prepared(site: Site) -> Site:

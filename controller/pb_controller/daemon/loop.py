@@ -31,7 +31,9 @@ def run_daemon(load: Callable[[], Site]) -> None:
         while (rivals := _await_vacancy(host)) is not None:
             log.info("in control", term=rivals.highest_term + 1)
             Control(host, rivals.highest_term + 1, rivals.highest_slot).run()
-    host.supervisor.notify("STOPPING=1")
+            if not host.mailbox.quitting:
+                log.warning("another controller has taken over this site")
+    host.supervisor.notify("STOPPING=1", "STATUS=stopped")
     log.info("stopped")
 
 
@@ -53,6 +55,7 @@ def _await_vacancy(host: Host) -> Rivals | None:
         while not host.mailbox.quitting:
             host.wait(time.monotonic() + min(settings.real_slot_s / 8, 0.25), vacant)
             if vacant():
+                rivals.declare_vacant()
                 return rivals
             if not link.ready.is_set():
                 host.waiting(f"waiting for {link.address}: {link.problem}")

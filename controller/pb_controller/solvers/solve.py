@@ -6,6 +6,9 @@ from pb_controller.solvers.exact import solve_exactly
 from pb_controller.solvers.problem import Problem, Solution
 from pb_proto.arrays import Floats
 
+MAX_EXACT_BEACONS = 200
+MAX_EXACT_LINKS = 8_000_000
+
 
 def solve(
     problem: Problem,
@@ -15,4 +18,18 @@ def solve(
     """The same arguments, and the same answers from `keep_going`, give the same bits."""
     if len(problem.upper_w) == 0:
         return Solution(problem.lower_w, 0.0)
-    return solve_exactly(problem, warm_start or {})
+    if _is_small(problem):
+        return solve_exactly(problem, warm_start or {})
+    # Imported late: a small site's daemon would pay for these parts of scipy in memory.
+    from pb_controller.solvers.large.solve import solve_large
+
+    return solve_large(problem, warm_start or {}, keep_going)
+
+
+def _is_small(problem: Problem) -> bool:
+    fields = [problem.links, *(field for field, _ in problem.limits)]
+    return (
+        len(problem.upper_w) <= MAX_EXACT_BEACONS
+        and all(field.far is None for field in fields)
+        and sum(field.near_gain.size for field in fields) <= MAX_EXACT_LINKS
+    )

@@ -11,20 +11,31 @@ class Lease:
     slot: int | None = None
     run: str | None = None
     former_run: str | None = None
+    former_slot: int = 0
     ends_at: float = math.inf  # monotonic; inf while there is no lease
     stopped: bool = False
 
     def renew(self, setpoint: Setpoint, now: float) -> bool:
-        """False if the setpoint is older than the one in force."""
-        live = now < self.ends_at < math.inf
-        # Slots of one run only rise. A sender that names no run may have started over.
-        comparable = setpoint.run == self.run if setpoint.run is not None else live
-        stale = comparable and self.slot is not None and setpoint.slot < self.slot
-        ousted = live and setpoint.run is not None and setpoint.run == self.former_run != self.run
-        if (stale or ousted) and not setpoint.stop:
+        """False if the setpoint is older than the one in force. A stop is never too old."""
+        if not self._is_stale(setpoint, live=now < self.ends_at < math.inf):
+            if setpoint.run not in (None, self.run):
+                self.former_run, self.former_slot = self.run, self.slot or 0
+                self.run = setpoint.run
+            self.slot = setpoint.slot
+        elif not setpoint.stop:
             return False
-        if setpoint.run not in (None, self.run):
-            self.former_run, self.run = self.run, setpoint.run
-        self.slot = self.slot if stale else setpoint.slot
         self.ends_at, self.stopped = now + setpoint.valid_s, bool(setpoint.stop)
         return True
+
+    def _is_stale(self, setpoint: Setpoint, live: bool) -> bool:
+        if self.slot is None:
+            return False
+        if setpoint.run is None:  # such a sender may have started over
+            return live and setpoint.slot < self.slot
+        if setpoint.run == self.run:
+            # A slot's setpoint can be amended, but a late copy revives no lease and lifts no stop.
+            return setpoint.slot < self.slot + (self.stopped or not live)
+        if setpoint.run == self.former_run:
+            # It is back only if it has moved on, and is ahead of a successor that still speaks.
+            return setpoint.slot <= max(self.former_slot, self.slot if live else 0)
+        return False

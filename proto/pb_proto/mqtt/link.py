@@ -25,6 +25,7 @@ from pb_proto.site.settings import MqttSettings
 # Brokers drop a client that sends more than they allow; ours allows this much.
 MAX_PACKET_BYTES = 4 * 1024 * 1024
 _TOPICS_PER_PACKET = 500
+_SELECTABLE_FILES = 1024  # paho waits with select(), and says nothing when that fails
 
 # Called with the topic, the payload, and whether it is a retained message from the past.
 Handler = Callable[[str, bytes, bool], None]
@@ -33,6 +34,8 @@ log = structlog.get_logger()
 
 
 class _Client(paho.Client):
+    on_crash: Callable[[], None]
+
     def loop_forever(self, *args: Any, **kwargs: Any) -> Any:
         """paho lets a malformed packet end its thread, while it still looks connected."""
         while True:
@@ -42,6 +45,7 @@ class _Client(paho.Client):
                 log.exception("the MQTT client failed; reconnecting")
                 if (connection := self.socket()) is not None:
                     connection.close()
+                self.on_crash()
 
 
 class Link:
@@ -61,6 +65,7 @@ class Link:
         self._settings, self._closing = settings, False
         self._routes: list[tuple[Callable[[str], object], Handler]] = []
         self._subscriptions: frozenset[str] = frozenset()
+        self._subscribing = threading.Lock()
         self._barrier_id: int | None = None
         self._socket_error: str | None = None
         # Two clients with one id evict each other for ever, so every id is new.
@@ -80,7 +85,7 @@ class Link:
         client.on_socket_open = self._opened
         client.on_connect = self._connected
         client.on_connect_fail = self._unreachable
-        client.on_disconnect = self._disconnected
+        client.on_disconnect = client.on_crash = self._disconnected
         client.on_subscribe = self._subscribed
         client.on_unsubscribe = self._unsubscribed
         client.on_message = self._received
@@ -94,12 +99,14 @@ class Link:
             self.resubscribe(add=[pattern])
 
     def resubscribe(self, add: Iterable[str] = (), drop: Iterable[str] = ()) -> None:
-        before = self._subscriptions
-        self._subscriptions = before.difference(drop).union(add)
-        if self._client.is_connected():
-            for topics in _in_packets(before - self._subscriptions):
-                self._client.unsubscribe(topics)
-            self._subscribe(self._subscriptions - before)
+        """From any thread. It adds before it drops, so that a swap loses no message."""
+        with self._subscribing:
+            before = self._subscriptions
+            self._subscriptions = before.difference(drop).union(add)
+            if self._client.is_connected():
+                self._subscribe(self._subscriptions - before)
+                for topics in _in_packets(before - self._subscriptions):
+                    self._client.unsubscribe(topics)
 
     def start(self) -> None:
         settings, properties = self._settings, None
@@ -138,6 +145,8 @@ class Link:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # paho tells only its log why a handshake failed. Logging is slow, so it ends on connect.
         self._socket_error, client.on_log = None, self._logged
+        if connection.fileno() >= _SELECTABLE_FILES and sys.platform != "win32":
+            self._fail(f"this process has over {_SELECTABLE_FILES} files open, too many for paho")
 
     def _logged(self, _client: paho.Client, _: Any, level: int, text: str) -> None:
         if level == paho.MQTT_LOG_ERR:
@@ -149,7 +158,8 @@ class Link:
             self._socket_error = ""  # the disconnection that follows has nothing to add
             self._fail(explain_refusal(str(code), self._settings))
             return
-        self._subscribe(self._subscriptions)
+        with self._subscribing:
+            self._subscribe(self._subscriptions)
         # Brokers answer in order, so this answer comes after all the retained messages.
         self._barrier_id = client.unsubscribe("pb/barrier")[1]
 

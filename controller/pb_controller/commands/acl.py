@@ -1,0 +1,35 @@
+"""`pbctl acl`."""
+
+from typing import Annotated
+
+import typer
+
+from pb_proto.cli import SetOption, SiteArgument, overrides
+
+
+def command(
+    site: SiteArgument,
+    gateways: Annotated[
+        list[str] | None,
+        typer.Option("--gateway", metavar="ID", help="Admit this gateway; repeat for more."),
+    ] = None,
+    devices: Annotated[
+        bool, typer.Option(help="Give each device a user; not needed if all use gateways.")
+    ] = True,
+    emulator: Annotated[
+        bool, typer.Option("--emulator", help="Add a user that can speak for every node.")
+    ] = False,
+    prefix: Annotated[
+        str, typer.Option(help="Start every user name with this, for sites that share a broker.")
+    ] = "",
+    set_: SetOption = None,
+) -> None:
+    """Print a Mosquitto ACL: nodes speak only for themselves, and only the controller commands."""
+    import sys
+
+    from pb_controller.access import mosquitto_acl, site_users
+    from pb_proto.site.load import load_site
+
+    users = site_users(load_site(site, overrides(set_)), gateways or [], devices, emulator)
+    # Mosquitto compares bytes, so the locale must have no say.
+    sys.stdout.buffer.write(mosquitto_acl(users, prefix).encode())

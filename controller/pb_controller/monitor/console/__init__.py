@@ -1,0 +1,1 @@
+"""An operator's side of the broker: watching a site, and sending it requests."""

@@ -1,0 +1,34 @@
+"""Running totals for `/metrics`. Counters belong to the process, and outlast a spell of control."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from pb_controller.core.slot import Outcome
+from pb_proto.mqtt.messages import Summary
+
+
+@dataclass
+class Tally:
+    slots: int = 0
+    reports_accepted: int = 0
+    reports_rejected: int = 0
+    radiated_j: float = 0.0
+    solve_s: float = 0.0
+    done_unix_s: float = 0.0
+    events: Counter[str] = field(default_factory=Counter)
+    latest: tuple[Outcome, Summary] | None = None
+
+    def add(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
+        self.slots += 1
+        self.reports_accepted += summary.reports_accepted
+        self.reports_rejected += summary.reports_rejected
+        self.radiated_j += float(outcome.seen.radiated_j.sum())
+        self.solve_s += summary.solve_s
+        self.done_unix_s = time.time()
+        # Replaced, not changed: another thread may be reading it.
+        self.events = self.events + new_events
+        self.latest = outcome, summary
+
+
+TALLY = Tally()

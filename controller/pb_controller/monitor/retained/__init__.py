@@ -1,0 +1,1 @@
+"""The retained topics that explain a site."""

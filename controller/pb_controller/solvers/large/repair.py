@@ -1,0 +1,85 @@
+"""From an iterate, which misses many rows by a little, to powers that can be sent."""
+
+import numpy as np
+
+from pb_controller.solvers.large.iterate import Point
+from pb_controller.solvers.large.model import NEED, Model, Rows
+from pb_controller.solvers.large.sketch import Links
+from pb_proto.arrays import Flags, Floats, Ints
+
+_PASSES = 6
+_OVERSHOOT = 1.02
+# Of a bound: clears the rounding of a sum.
+_CLEARANCE = 1e-9
+_MOST_STARVED = 1000
+
+
+def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, Floats]:
+    """Powers with missed rows mended by the beacons around them, and what needs may then get."""
+    needs, power_w = model.groups[0], point.power_w
+    # Without limits a need is mended whenever it pays; with them, not once it has been given up.
+    wanted = [(point.multipliers[0] < needs.price) | (len(model.groups) == 1)]
+    wanted += [rows.must_hold for rows in model.groups[1:]]
+
+    starved = _starved(model, point, wanted[0])
+    wanted[0][starved] = False
+    wide = needs.sketch.wide_links(starved)
+    for _ in range(_PASSES):
+        missed = needs.missed(point.received[0])[starved] - wide.apply(power_w - point.power_w)
+        power_w = _mend(model, needs, starved, wide, missed + margins[0][starved] / 4, power_w)
+
+    def predicted(number: int) -> Floats:
+        return point.received[number] + model.groups[number].sketch.apply(power_w - point.power_w)
+
+    for _ in range(_PASSES):
+        before_w = power_w
+        for number, rows in enumerate(model.groups):
+            missed = rows.missed(predicted(number))
+            picked = np.flatnonzero(wanted[number] & (missed > -margins[number] / 8))
+            asked = (missed + margins[number] / 4)[picked]
+            power_w = _mend(model, rows, picked, rows.sketch.near_links(picked), asked, power_w)
+        if np.array_equal(power_w, before_w):
+            break
+    received = predicted(0)
+    received[starved] = point.received[0][starved] + wide.apply(power_w - point.power_w)
+    return power_w, received
+
+
+def meet_hard_needs(model: Model, power_w: Floats, received: Floats) -> tuple[Floats, Floats]:
+    """Move all powers toward full, where every need is met, as far as the hard ones ask."""
+    needs = model.groups[0]
+    missed = needs.missed(received)
+    short = needs.must_hold & (missed > 0)
+    if not short.any():
+        return power_w, received
+    asked = missed[short] + _CLEARANCE * needs.bound[short]
+    share = float((asked / np.maximum(1 - received[short], asked)).max())
+    received = received + share * (1 - received)
+    received[short] = np.maximum(received[short], needs.bound[short])
+    return np.minimum(power_w + share * (model.upper_w - power_w), model.upper_w), received
+
+
+def _starved(model: Model, point: Point, wanted: Flags) -> Ints:
+    """The missed needs whose near beacons have little left to give, the dearest first."""
+    needs = model.groups[0]
+    missed = needs.missed(point.received[0])
+    near_room = needs.sketch.near @ (model.upper_w - point.power_w).astype(np.float32)
+    rows = np.flatnonzero(wanted & (near_room < 1.5 * missed))
+    return rows[np.argsort(-point.multipliers[0][rows], kind="stable")[:_MOST_STARVED]]
+
+
+def _mend(
+    model: Model, rows: Rows, picked: Ints, links: Links, missed: Floats, power_w: Floats
+) -> Floats:
+    """Each row leans on its beacons by their gain and their room; a beacon obeys the neediest."""
+    room_w = model.upper_w - power_w if rows.sign == NEED else power_w - model.lower_w
+    lean = links.gain * room_w[links.source]
+    effect = np.vecdot(lean, links.gain)
+    usable = (effect > 0) & (missed > 0)
+    if rows.sign == NEED:
+        usable &= rows.price[picked] * effect > lean.sum(axis=1)
+    asked = _OVERSHOOT * missed + _CLEARANCE * rows.bound[picked]
+    lean *= (asked / np.where(usable, effect, np.inf))[:, None]
+    change_w = np.zeros(len(power_w))
+    np.maximum.at(change_w, links.source.ravel(), lean.ravel())
+    return np.clip(power_w + rows.sign * change_w, model.lower_w, model.upper_w)

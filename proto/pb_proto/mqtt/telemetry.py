@@ -1,0 +1,125 @@
+"""What the controller retains for people and their tools. Nothing in the control loop reads it."""
+
+from typing import Literal
+
+from pb_proto.mqtt.messages import Counter, Message, Payload
+from pb_proto.mqtt.topics import Topics
+
+NodeKind = Literal["device", "beacon"]
+
+
+class TelemetryTopics(Topics):
+    def __init__(self, site_name: str) -> None:
+        super().__init__(site_name)
+        self.layout = f"{self.root}/layout"
+        self.snapshot = f"{self.root}/snapshot"
+
+    def info(self, kind: NodeKind, node_id: str) -> str:
+        return self.device_info(node_id) if kind == "device" else self.beacon_info(node_id)
+
+
+class DeviceInfo(Message):
+    """`device/<id>/info`: retained; what the controller believes of one device."""
+
+    slot: Counter
+    energy_j: float
+    """The estimate."""
+    error_j: float
+    """The standard error of that estimate."""
+    capacity_j: float
+    draw_w: float
+    """The expected mean consumption."""
+    harvest_w: float
+    """What this slot's setpoints should give it."""
+    shortfall_j: float
+    empty_in_s: float | None = None
+    """Site seconds that its energy would last with the beacons off. Absent if it draws nothing."""
+    trusted: int
+    """0 while its reports are not believed."""
+    heard_ago_s: float | None = None
+    """Site seconds from its last report to `slot`. Absent if it was never heard."""
+    trouble: str = ""
+    """Any of short, distrusted, silent, link_blocked and position_refused, with commas between."""
+    reason: str = ""
+    """Why, and what would help."""
+
+
+class BeaconInfo(Message):
+    """`beacon/<id>/info`: retained; what one beacon was told, and why."""
+
+    slot: Counter
+    power_w: float
+    """The mean power of its setpoint."""
+    duty: float
+    max_power_w: float
+    down: int
+    """1 while it is not counted on."""
+    override_w: float | None = None
+    """The power at which an operator holds it."""
+    set_by: list[str] = []
+    """The devices that would fall short of their need if it radiated less; nearest first."""
+    trouble: str = ""
+    """Any of down, weak and holds_back, with commas between."""
+    reason: str = ""
+
+
+class Layout(Message):
+    """`layout`: retained; the order of the snapshot's columns, and the floor.
+
+    A column is base64 of little-endian values, one node after another.
+    """
+
+    key: str
+    """Changes whenever anything else here does."""
+    stride: int
+    """Above 1 on a site too large for one message: only every so many nodes are listed."""
+    device_ids: list[str]
+    beacon_ids: list[str]
+    origin_m: tuple[float, float]
+    """Positions in the layout and in snapshots are relative to this point."""
+    device_xy: str
+    """A column of two float32, in metres."""
+    beacon_xy: str
+    occupied_m: list[tuple[float, float, float, float]]
+    """Occupied places as x from, x to, y from, y to; a point has no extent."""
+
+
+class Troubled(Payload):
+    """One entry of a snapshot's `troubled`."""
+
+    kind: NodeKind
+    id: str
+    trouble: str
+    reason: str
+
+
+class Snapshot(Message):
+    """`snapshot`: retained; the whole site in one message, at most ten times a second."""
+
+    slot: Counter
+    unix_s: float
+    """When the slot was completed, by the controller's clock."""
+    layout: str
+    """The `key` of the layout that the columns follow."""
+    policy: str
+    threshold_j: float
+    full_power_w: float
+    """The summed `max_power_w`."""
+    lowest_device: str
+    """The one with the least energy."""
+    strongest_beacons_w: dict[str, float]
+    overrides_w: dict[str, float]
+    troubled_count: int
+    troubled: list[Troubled]
+    """The first few: beacons, then the emptiest devices."""
+    device_charge: str
+    """A column of uint8: percent of capacity."""
+    device_trouble: str
+    """A column of uint8: 1 short, 2 distrusted, 4 silent, 8 link blocked, 16 position refused."""
+    beacon_load: str
+    """A column of uint8: percent of its highest power, rounded up."""
+    beacon_trouble: str
+    """A column of uint8: 32 down, 64 weak, 128 holds back."""
+    device_xy: str | None = None
+    """As in the layout; only where nodes move."""
+    beacon_xy: str | None = None

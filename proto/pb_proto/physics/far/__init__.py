@@ -1,0 +1,1 @@
+"""What reaches a target from beyond its nearest sources, without a targets x sources matrix."""
