@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from signal import SIGKILL
 
 import paho.mqtt.client as paho
 import pytest
@@ -154,7 +155,7 @@ class Rig:
     def signal(self, name, number):
         self.children.running[name].send_signal(number)
 
-    def kill(self, name, number=signal.SIGKILL):
+    def kill(self, name, number=SIGKILL):
         """Return its exit status."""
         self.signal(name, number)
         status = self.children.running[name].wait(PATIENCE_S)
