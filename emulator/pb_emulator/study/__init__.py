@@ -1,0 +1,1 @@
+"""`pbemu study`: the figures of Rosabal et al. again, with this controller beside theirs."""
