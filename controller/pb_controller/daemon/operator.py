@@ -44,6 +44,7 @@ class Operator:
         settings = controlled.site.settings
         self._topics, self._state_dir = Topics(settings.name), settings.state_dir
         self.stop_coming = False  # set on the network thread, so that a long solve ends early
+        self._last_action = ""
         self.notes: list[dict[str, Any]] = []
         self._unconfirmed: list[tuple[Request, float, str]] = []
         try:
@@ -54,6 +55,7 @@ class Operator:
             controlled.events.tell(Event(kind="stopped", reason=reason))
         controlled.link.on(self._topics.request, self._on_request)
         controlled.link.on(self._topics.stop, self._on_stop_flag)
+        controlled.link.on_ready.append(self._look_for_local_stop)
 
     @property
     def awaits_beacons(self) -> bool:
@@ -94,17 +96,27 @@ class Operator:
             request = Request.decode(payload)
         except BadMessage as error:
             return self._reply(None, False, str(error))
-        first_stop = request.action == "stop" and not (self.stop_coming or self.holds.stopped)
-        if first_stop or self._mailbox.backlog < _MAX_BACKLOG:
-            self.stop_coming |= request.action == "stop"
-            self._mailbox.post(partial(self._carry_out, request))
+        # A flood of requests may cost a stop its reply, but only right after another stop.
+        if request.action == "stop" != self._last_action or self._mailbox.backlog < _MAX_BACKLOG:
+            self._queue(request)
         return None
 
     def _on_stop_flag(self, _topic: str, payload: bytes, retained: bool) -> None:
         with suppress(BadMessage):
             if retained and StopFlag.decode(payload).stopped and not self.holds.stopped:
-                self.stop_coming = True
-                self._mailbox.post(partial(self._carry_out, Request(action="stop")))
+                self._queue(Request(action="stop"))
+
+    def _look_for_local_stop(self) -> None:
+        """`pbctl stop` leaves one in the state folder when it cannot reach the broker."""
+        with suppress(OSError, ValueError):
+            if load_holds(self._state_dir).stopped and not self.holds.stopped:
+                self._queue(Request(action="stop"))
+
+    def _queue(self, request: Request) -> None:
+        self._last_action = request.action
+        if request.action == "stop":
+            self.stop_coming = True
+        self._mailbox.post(partial(self._carry_out, request))
 
     def _carry_out(self, request: Request) -> None:
         if request.action == "describe":
@@ -122,10 +134,8 @@ class Operator:
         except BadMessage as error:
             return self._reply(request, False, str(error))
         self.publish_flag()
-        self.notes = [
-            *self.notes[-_MAX_NOTES:],
-            request.model_dump(exclude_none=True, exclude={"v"}),
-        ]
+        note = request.model_dump(exclude_none=True, exclude={"v"}) | {"unix_s": time.time()}
+        self.notes = [*self.notes[-_MAX_NOTES:], note]
         self._it.events.announce(Event(kind=kind, id=request.id, reason=detail), self._it.slot)
         if request.action != "stop":
             self._reply(request, True, detail)
@@ -141,8 +151,8 @@ class Operator:
         return "all beacons were sent to zero, and stay there until `pbctl resume`"
 
     def _resume(self, _: Request) -> str:
-        self.holds.stopped = False
-        return "control resumes with the next slot"
+        was_stopped, self.holds.stopped = self.holds.stopped, False
+        return "control resumes with the next slot" if was_stopped else "the site was not stopped"
 
     def _override(self, request: Request) -> str:
         site, name = self._it.site, self._beacon(request)
@@ -158,7 +168,9 @@ class Operator:
             power_w=power_w, last_slot=self._it.slot + slots, slots=slots
         )
         held_back = ", the most that the site's limits allow," * (power_w < request.power_w)
-        return f"{name} is held at {power_w:.4g} W{held_back} for the next {slots} slots"
+        in_stop = "; but the site is stopped, and that comes first" * self.holds.stopped
+        span = f"{slots} slots" if slots > 1 else "slot"
+        return f"{name} is held at {power_w:.4g} W{held_back} for the next {span}{in_stop}"
 
     def _release(self, request: Request) -> str:
         if self.holds.overrides.pop(name := self._beacon(request), None) is None:

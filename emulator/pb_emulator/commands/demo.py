@@ -33,6 +33,9 @@ def command(
     scenario: ScenarioOption = None,
     seed: SeedOption = 0,
     broker: Annotated[Broker, typer.Option(help="auto prefers Mosquitto.")] = Broker.AUTO,
+    http_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The dashboard's port; 0 takes a free one.")
+    ] = 0,
     set_: SetOption = None,
 ) -> None:
     """Run a whole site on a private broker: controller, beacons and devices, at high speed."""
@@ -53,4 +56,4 @@ def command(
     arguments: list[object] = ["--seed", seed]
     if scenario is not None:
         arguments += ["--scenario", scenario.absolute()]
-    run_demo(site, slots, broker, arguments)
+    run_demo(site, slots, broker, http_port, arguments)

@@ -29,11 +29,11 @@ _PATIENCE_S = 120.0
 _PLAIN_LINE_S = 2.0
 
 
-def run_demo(site: Site, slots: int, broker: str, node_arguments: list[object]) -> None:
-    mailbox, console = (
-        Mailbox(),
-        Console(stderr=True, markup=False, highlight=False, soft_wrap=True),
-    )
+def run_demo(
+    site: Site, slots: int, broker: str, http_port: int, node_arguments: list[object]
+) -> None:
+    mailbox = Mailbox()
+    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGTERM))
     with tempfile.TemporaryDirectory(prefix="pb-demo-") as name, Children(Path(name)) as children:
         folder, port = Path(name), free_port()
@@ -45,6 +45,10 @@ def run_demo(site: Site, slots: int, broker: str, node_arguments: list[object]) 
         pattern = shlex.quote(f"{topics.root}/#")
         console.print(f"Watch:     mosquitto_sub -h {LOOPBACK} -p {port} -v -t {pattern}")
         console.print(f"Steer:     pbctl status {folder}")
+
+        def dashboard_url() -> str:
+            said = children.log_file("dashboard").read_text(errors="replace").splitlines()
+            return next((line for line in said if line.startswith("http://")), "")
 
         def wait_for(what: str, done: Callable[[], bool]) -> None:
             give_up_at = time.monotonic() + _PATIENCE_S + 3 * site.settings.real_slot_s
@@ -62,6 +66,12 @@ def run_demo(site: Site, slots: int, broker: str, node_arguments: list[object]) 
             # Devices come last: once they hear a slot they consume, powered or not.
             children.start_module("beacons", "pb_emulator", "beacon", folder, *node_arguments)
             children.start_module("controller", "pb_controller", "run", folder)
+            children.start_module(
+                "dashboard", "pb_controller", "dashboard", folder, "--http-port", http_port
+            )
+            wait_for("the dashboard", lambda: bool(dashboard_url()))
+            if not mailbox.quitting:
+                console.print(f"Dashboard: {dashboard_url()}")
             wait_for("the beacons", lambda: len(online) >= len(site.beacons))
             children.start_module("devices", "pb_emulator", "device", folder, *node_arguments)
 

@@ -9,6 +9,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from pb_controller.monitor.console.screen import plain
 from pb_emulator.nodes.air import Lived, truth_topic
 from pb_emulator.simulation import Result
 from pb_proto.mqtt.link import Link
@@ -77,7 +78,7 @@ class Scoreboard:
             bars.add_row(*cells[start : start + 6])
         events = [
             Text(
-                f"{e.slot} {e.kind} {e.id or ''}: {e.reason}",
+                plain(f"{e.slot} {e.kind} {e.id or ''}: {e.reason}"),
                 "dim",
                 no_wrap=True,
                 overflow="ellipsis",

@@ -6,6 +6,7 @@ from pb_proto.mqtt.messages import Counter, Message, Payload
 from pb_proto.mqtt.topics import Topics
 
 NodeKind = Literal["device", "beacon"]
+KINDS: tuple[NodeKind, ...] = ("beacon", "device")
 
 
 class TelemetryTopics(Topics):

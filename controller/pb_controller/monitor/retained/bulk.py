@@ -54,7 +54,9 @@ def make_snapshot(stories: NodeStories, layout: Layout, unix_s: float) -> Snapsh
     troubled_devices = np.flatnonzero(stories.trouble_bits("device"))
     emptiest = troubled_devices[np.argsort(charge[troubled_devices], kind="stable")]
     # Dead beacons must not crowd out the devices.
-    listed_beacons = troubled_beacons[: max(_LISTED_TROUBLES - len(emptiest), _LISTED_TROUBLES // 2)]
+    listed_beacons = troubled_beacons[
+        : max(_LISTED_TROUBLES - len(emptiest), _LISTED_TROUBLES // 2)
+    ]
 
     def by_id(values_w: Floats, rows: Ints) -> dict[str, float]:
         return {beacons.ids[row]: rounded(values_w[row]) for row in rows}

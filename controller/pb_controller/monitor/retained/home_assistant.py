@@ -6,9 +6,9 @@ from importlib.metadata import version
 from typing import Any
 from urllib.parse import unquote
 
-from pb_controller.monitor.retained.nodes import KINDS, nodes_of
+from pb_controller.monitor.retained.nodes import nodes_of
 from pb_proto.mqtt.messages import Request
-from pb_proto.mqtt.telemetry import NodeKind, TelemetryTopics
+from pb_proto.mqtt.telemetry import KINDS, NodeKind, TelemetryTopics
 from pb_proto.site.settings import Settings
 from pb_proto.site.site import Site
 
@@ -45,7 +45,9 @@ _REASON = {
 }
 _CONTROLLER = {
     "power": _sensor("Total power", "value_json.total_power_w | round(2)", "W", "power"),
-    "lowest": _sensor("Lowest battery", "value_json.min_energy_j | round(4)", "J", "energy_storage"),
+    "lowest": _sensor(
+        "Lowest battery", "value_json.min_energy_j | round(4)", "J", "energy_storage"
+    ),
     "short": _sensor("Devices short", "value_json.devices_short"),
     "down": _sensor("Beacons down", "value_json.beacons_down"),
     "trouble": _problem(
@@ -71,12 +73,22 @@ _NODE: dict[NodeKind, dict[str, Component]] = {
     },
 }
 
+# A node's figures are only guesses unless this holds. Its trouble and reason stay available.
+_PRESENT: dict[NodeKind, str] = {
+    "beacon": "not value_json.down",
+    "device": "'silent' not in value_json.trouble",
+}
+
 
 class Discovery:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._topics = settings, TelemetryTopics(settings.name)
         self._prefix, self._stem = settings.home_assistant.prefix, f"pb_{_escaped(settings.name)}_"
         self._origin = {"name": "pb-controller", "sw_version": version("pb-controller")}
+        self._online = {
+            "topic": self._topics.controller_status,
+            "value_template": "{{ value_json.state }}",
+        }
         self.birth_topic = f"{self._prefix}/status"
         self.pattern = f"{self._prefix}/device/+/config"
 
@@ -95,7 +107,9 @@ class Discovery:
             "state_off": "OFF",
         }
         device = {"name": f"{self._settings.name} controller", "model": "Controller"}
-        return self._config("controller", device, self._topics.summary, _CONTROLLER | {"stop": stop})
+        return self._config(
+            "controller", device, self._topics.summary, _CONTROLLER | {"stop": stop}
+        )
 
     def node(self, kind: NodeKind, node_id: str) -> tuple[str, bytes]:
         device = {
@@ -104,7 +118,16 @@ class Discovery:
             "via_device": f"{self._stem}controller",
         }
         state_topic = self._topics.info(kind, node_id)
-        return self._config(f"{kind}_{_escaped(node_id)}", device, state_topic, _NODE[kind])
+        present = {
+            "topic": state_topic,
+            "value_template": f"{{{{ 'online' if {_PRESENT[kind]} else 'offline' }}}}",
+        }
+        both = {"availability": [self._online, present], "availability_mode": "all"}
+        components = {
+            key: component | both if "state_class" in component else component
+            for key, component in _NODE[kind].items()
+        }
+        return self._config(f"{kind}_{_escaped(node_id)}", device, state_topic, components)
 
     def is_ghost(self, topic: str, site: Site) -> bool:
         """Whether this entry is ours, and `site` has no use for it."""
@@ -124,9 +147,7 @@ class Discovery:
         config = {
             "device": {"identifiers": [object_id], **device},
             "origin": self._origin,
-            "availability": [
-                {"topic": self._topics.controller_status, "value_template": "{{ value_json.state }}"}
-            ],
+            "availability": [self._online],
             "components": {
                 key: {"unique_id": f"{object_id}_{key}", "state_topic": state_topic, **component}
                 for key, component in components.items()

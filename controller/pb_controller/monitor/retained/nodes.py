@@ -14,8 +14,8 @@ from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, NodeKind
 from pb_proto.site.nodes import Nodes
 from pb_proto.site.site import Site
 
-KINDS: tuple[NodeKind, ...] = ("beacon", "device")
-_NAMED_SETTERS, _LINKS_SEARCHED = 3, 8
+_NAMED_SETTERS = 3
+_LINKS_SEARCHED, _LEAST_LINKS_PER_DEVICE = 100_000, 6
 # A device that gets no more than this over its need gets just enough. Switching blurs the figure.
 _JUST_ENOUGH, _JUST_ENOUGH_SWITCHED = 1.01, 1.15
 
@@ -107,7 +107,8 @@ class NodeStories:
         """Device, beacon and gain of the links to devices that get no more than they need."""
         site, outcome = self.site, self.outcome
         links, need_w = outcome.explainer.supply.links, outcome.need_w
-        beacon, gain = links.near_source[:, :_LINKS_SEARCHED], links.near_gain[:, :_LINKS_SEARCHED]
+        nearest = max(_LINKS_SEARCHED // len(need_w), _LEAST_LINKS_PER_DEVICE)
+        beacon, gain = links.near_source[:, :nearest], links.near_gain[:, :nearest]
         if site.settings.control.policy == "approx":
             # It counts on each device's strongest beacon alone, whatever the others add.
             usable_gain = gain * (outcome.explainer.supply.upper_w[beacon] > 0)

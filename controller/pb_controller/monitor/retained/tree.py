@@ -1,19 +1,18 @@
 """Keeps the retained tree current, within a small share of the control loop's time."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from pb_controller.core.slot import Outcome
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
 from pb_controller.monitor.retained.ghosts import Sweeper
 from pb_controller.monitor.retained.home_assistant import Discovery
-from pb_controller.monitor.retained.nodes import KINDS, NodeStories, nodes_of
+from pb_controller.monitor.retained.nodes import NodeStories, nodes_of
 from pb_controller.monitor.retained.rota import Rota
-from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Summary
-from pb_proto.mqtt.telemetry import Layout, NodeKind, TelemetryTopics
+from pb_proto.mqtt.telemetry import KINDS, Layout, NodeKind, TelemetryTopics
 from pb_proto.site.site import Site
 
 _BUSY_SHARE = 0.03  # of real time, for the snapshot and again for the nodes' topics
@@ -41,8 +40,9 @@ class Pace:
 
 
 class RetainedTree:
-    def __init__(self, site: Site, link: Link, mailbox: Mailbox) -> None:
-        self._site, self._link, self._mailbox = site, link, mailbox
+    def __init__(self, site: Site, link: Link, post: Callable[[Callable[[], None]], None]) -> None:
+        """`post` hands a job to the main thread."""
+        self._site, self._link, self._post = site, link, post
         self._topics = TelemetryTopics(site.settings.name)
         self._sweeper = Sweeper(site)
         self._snapshots, self._rounds = Pace(_SNAPSHOT_PAUSE_S), Pace(_ROUND_PAUSE_S)
@@ -106,7 +106,7 @@ class RetainedTree:
     def _on_birth(self, _topic: str, payload: bytes, retained: bool) -> None:
         if payload == b"online" and not (retained or self._birth_unanswered):
             self._birth_unanswered = True
-            self._mailbox.post(self._answer_birth)
+            self._post(self._answer_birth)
 
     def _answer_birth(self) -> None:
         self._birth_unanswered = False
@@ -123,7 +123,9 @@ class RetainedTree:
     def _publish_round(self, stories: NodeStories) -> None:
         settings = self._site.settings
         most = settings.telemetry.nodes_per_slot
-        allowed_s = min(max(_ROUND_SHARE * settings.real_slot_s, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+        allowed_s = min(
+            max(_ROUND_SHARE * settings.real_slot_s, _SHORTEST_ROUND_S), _LONGEST_ROUND_S
+        )
         with self._rounds.working():
             for kind in KINDS:
                 ends_s = time.thread_time() + allowed_s
