@@ -1,5 +1,6 @@
 """Read a scenario file, and the files it names, into the truth about a site."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ from pb_emulator.world.scenario import Scenario, Truth
 from pb_proto.arrays import Floats
 from pb_proto.errors import InputError
 from pb_proto.site.load import assemble_site, read_toml_model
+from pb_proto.site.nodes import Beacons
 from pb_proto.site.site import Site
 from pb_proto.tables.reader import Column, read_table
 
@@ -39,6 +41,18 @@ def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
         site = assemble_site(settings.model_copy(update=real), site.devices, site.beacons)
     trace = scenario.devices.trace
     return Truth(site, scenario, seed, None if trace is None else _read_trace(trace))
+
+
+def with_neighbours(truth: Truth) -> Truth:
+    """For devices in a zone: the other zones' beacons come after its own, since they reach too."""
+    site, zones = truth.site, truth.site.zones
+    if zones is None:
+        return truth
+    others = zones.zone != site.settings.name
+    position_m = np.concatenate([site.beacons.position_m, zones.position_m[others]])
+    ids = [*site.beacons.ids, *zones.ids[others].tolist()]
+    beacons = Beacons.build(ids, position_m, site.settings.beacon)
+    return replace(truth, site=replace(site, beacons=beacons))
 
 
 def _read_trace(path: Path) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pb_controller.core.demand import Demand
-from pb_controller.core.forecast import learned_links
+from pb_controller.core.forecast import ambient_w, learned_links
 from pb_controller.core.guard import within_exposure_w
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, State
@@ -26,6 +26,14 @@ class Supply:
     lower_w: Floats
     upper_w: Floats
     reach_w: Floats  # each device's incident power with every beacon at `upper_w`
+    ambient_w: Floats  # what other zones add to each device's incident power
+
+    def incident_w(self, power_w: Floats) -> Floats:
+        return self.links.apply(power_w) + self.ambient_w
+
+    def left_w(self, need_w: Floats) -> Floats:
+        """The part of each need that our own beacons must meet."""
+        return np.maximum(need_w - self.ambient_w, 0.0)
 
     def problem(self, site: Site, need_w: Floats, worth_w: Floats) -> Problem:
         allowance_w_m2 = None
@@ -36,11 +44,11 @@ class Supply:
                 site.settings.exposure_limit_w_m2 - site.exposure.at_most(absent_w),
                 site.exposure.at_most(self.lower_w),
             )
-        budget_w = site.settings.control.budget_w
+        budget_w, left_w = site.settings.control.budget_w, self.left_w(need_w)
         return Problem(
             self.links,
-            need_w,
-            worth_w,
+            left_w,
+            worth_w * np.divide(left_w, need_w, out=np.ones(len(need_w)), where=left_w > 0),
             self.lower_w,
             self.upper_w,
             site.exposure,
@@ -52,9 +60,10 @@ class Supply:
 def available_supply(site: Site, state: State, inputs: Inputs) -> Supply:
     """The paper's policies take the model's gains as true; `predictive` uses what it learned."""
     beacons, control, fleet = site.beacons, site.settings.control, state.fleet
-    links = site.links
+    links, others_w = site.links, ambient_w(site, inputs)
     if control.policy == "predictive":
         links = learned_links(site, state.belief.mean[:, FACTORS])
+        others_w = others_w * state.belief.mean[:, -1]
     usable = ~fleet.down & (not inputs.stopped)
     upper_w, lower_w = fleet.ceiling_w * usable, np.zeros(len(beacons))
     if site.exposure is not None and site.coarse:
@@ -67,7 +76,7 @@ def available_supply(site: Site, state: State, inputs: Inputs) -> Supply:
     if fixed.any():
         lower_w = granted_w(site, inputs.fixed_w) * usable
         upper_w = np.where(fixed, lower_w, upper_w)
-    return Supply(links, lower_w, upper_w, links.at_least(upper_w))
+    return Supply(links, lower_w, upper_w, links.at_least(upper_w) + others_w, others_w)
 
 
 def granted_w(site: Site, asked_w: Floats) -> Floats:
@@ -99,9 +108,8 @@ def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
     gain = links.near_gain * (supply.upper_w[links.near_source] > 0)
     best = gain.argmax(axis=1)
     power_w = supply.lower_w.copy()
-    np.maximum.at(
-        power_w, links.near_source[devices, best], demand.need_w / (gain[devices, best] + 1e-300)
-    )
+    alone_w = supply.left_w(demand.need_w) / (gain[devices, best] + 1e-300)
+    np.maximum.at(power_w, links.near_source[devices, best], alone_w)
     return np.minimum(power_w, supply.upper_w)
 
 
@@ -115,22 +123,22 @@ def shape(site: Site, power_w: Floats, standing_w: Floats) -> Waveform:
     return with_mean(np.where(allowed, level_w, level_below_w(power_w, *steps)), power_w)
 
 
-def harvest_w(site: Site, links: Field, setpoints: Waveform) -> Floats:
+def harvest_w(site: Site, supply: Supply, setpoints: Waveform) -> Floats:
     """Each device's mean DC power under this waveform."""
     total_w = np.zeros(len(site.devices))
     for share, power_w in setpoints.phases():
-        total_w += share * site.harvesters.output_w(links.apply(power_w))
+        total_w += share * site.harvesters.output_w(supply.incident_w(power_w))
     return total_w
 
 
 def waveform_yield(
-    site: Site, state: State, links: Field, setpoints: Waveform, harvested_w: Floats
+    site: Site, state: State, supply: Supply, setpoints: Waveform, harvested_w: Floats
 ) -> Floats:
     """The solver sees mean powers; this running ratio corrects later needs for the switching."""
     known = state.service.waveform_yield
     if not site.coarse:
         return known
-    steady_w = site.harvesters.output_w(links.apply(setpoints.mean_w))
+    steady_w = site.harvesters.output_w(supply.incident_w(setpoints.mean_w))
     ratio = np.divide(harvested_w, steady_w, out=known.copy(), where=steady_w > 0)
     updated: Floats = known + 0.2 * (ratio.clip(0.1, 10.0) - known)
     return updated

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, LEARNED_LINKS, Belief
 from pb_proto.arrays import Floats
 from pb_proto.physics.field import Field
@@ -23,7 +24,16 @@ class Harvest:
     at_most_j: Floats
 
 
-def forecast_harvest(site: Site, belief: Belief, aired: list[tuple[float, Floats]]) -> Harvest:
+def ambient_w(site: Site, inputs: Inputs) -> Floats:
+    """The incident power that other zones' beacons give each device, by the model."""
+    if site.neighbour_links is None or not len(inputs.neighbour_w):
+        return np.zeros(len(site.devices))
+    return site.neighbour_links.apply(inputs.neighbour_w)
+
+
+def forecast_harvest(
+    site: Site, belief: Belief, aired: list[tuple[float, Floats]], ambient_w: Floats
+) -> Harvest:
     """`aired` lists stretches of constant power: the seconds, and each beacon's watts."""
     links, count = site.links, len(site.devices)
     near = min(LEARNED_LINKS, links.near_gain.shape[1])
@@ -32,7 +42,7 @@ def forecast_harvest(site: Site, belief: Belief, aired: list[tuple[float, Floats
     for seconds, power_w in aired:
         parts_w = np.zeros(factors.shape)
         parts_w[:, :near] = links.near_gain[:, :near] * power_w[links.near_source[:, :near]]
-        parts_w[:, -1] = np.maximum(links.apply(power_w) - parts_w.sum(axis=1), 0.0)
+        parts_w[:, -1] = np.maximum(links.apply(power_w) - parts_w.sum(axis=1), 0.0) + ambient_w
         incident_w = np.vecdot(parts_w, factors)
         settled_w = np.vecdot(parts_w, belief.settled_factor)
         middle_j, low_j, high_j, by_settled_j = seconds * site.harvesters.output_w(

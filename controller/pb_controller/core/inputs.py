@@ -1,6 +1,6 @@
 """Everything that one slot depends on, frozen. A value that was not given is NaN."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,8 @@ class Inputs:
     offline: Flags  # its status or last will says so
     fixed_w: Floats  # an operator's override
     beacon_position_m: Floats  # (beacons, 3): where it said it is
+    # In a zone, the mean power of each of the site's `neighbour_rows`.
+    neighbour_w: Floats = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def plain(site: Site, slot: int, reports: Reports, **given: Any) -> "Inputs":

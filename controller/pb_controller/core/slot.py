@@ -15,7 +15,7 @@ from pb_controller.core import allocate, demand, motion
 from pb_controller.core.estimate import estimate, unlearn
 from pb_controller.core.explain import Explainer, find_troubles
 from pb_controller.core.fleet import commanded, observe_fleet, standing_w
-from pb_controller.core.forecast import forecast_harvest
+from pb_controller.core.forecast import ambient_w, forecast_harvest
 from pb_controller.core.guard import guard
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import ENERGY, State, carry_over
@@ -80,14 +80,14 @@ def run_slot(
     on_air_w = standing_w(site, state.fleet)
     setpoints = guard(site, allocate.shape(site, solution.power_w, on_air_w), on_air_w)
 
-    harvest_w = allocate.harvest_w(site, supply.links, setpoints)
+    harvest_w = allocate.harvest_w(site, supply, setpoints)
     shortfall_j = wanted.due_j - control.slot_s * harvest_w
     shortfall_j[shortfall_j <= _SHORTFALL_TOLERANCE * wanted.due_j] = 0.0
     device_trouble, beacon_trouble = find_troubles(site, state, shortfall_j, seen.misplaced)
     fleet = replace(commanded(state.fleet, setpoints), trouble=beacon_trouble)
     if site.moving:
         fleet = replace(fleet, target_m=motion.steer(site, state, inputs))
-    waveform_yield = allocate.waveform_yield(site, state, supply.links, setpoints, harvest_w)
+    waveform_yield = allocate.waveform_yield(site, state, supply, setpoints, harvest_w)
     state = replace(
         state,
         fleet=fleet,
@@ -118,7 +118,7 @@ def run_slot(
 def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     """The first half of a slot: what has happened, and what is believed as a result."""
     fleet, aired = observe_fleet(site, state.fleet, inputs)
-    harvest = forecast_harvest(site, state.belief, aired)
+    harvest = forecast_harvest(site, state.belief, aired, ambient_w(site, inputs))
     verdict, readings, record = validate(site, state.belief, state.record, harvest, inputs)
     trust = weigh_trust(site, state.trust, state.record, readings, harvest, inputs)
     accepted = (readings.explained | readings.swapped) & (trust.distrust == 0)

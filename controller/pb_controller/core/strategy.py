@@ -33,7 +33,7 @@ def review(site: Site, state: State, supply: Supply, keep_going: Callable[[], bo
     draw_w, control = expected_draw_w(site, state), site.settings.control
     allowed_w = granted_w(site, supply.upper_w)
     least_duty = (control.slot_s * draw_w / (_BURST_SWING * site.devices.capacity_j)).max()
-    duty = best_duty(site.harvesters, draw_w, supply.links.apply(allowed_w), least_duty)
+    duty = best_duty(site.harvesters, draw_w, supply.incident_w(allowed_w), least_duty)
     sacrificed = np.zeros(len(draw_w), dtype=bool)
     if site.exposure is not None or control.budget_w is not None:
         sacrificed = _triage(site, supply, draw_w, keep_going)
@@ -57,7 +57,7 @@ def _triage(site: Site, supply: Supply, draw_w: Floats, keep_going: Callable[[],
     priority, served = site.devices.priority, reachable.copy()
     for _ in range(_TRIAGE_ROUNDS if len(need_w) < _LARGE_DEVICES else _TRIAGE_ROUNDS_LARGE):
         problem = supply.problem(site, need_w * served, ESSENTIAL_W * priority)
-        incident_w = supply.links.apply(solve(problem, None, keep_going).power_w)
+        incident_w = supply.incident_w(solve(problem, None, keep_going).power_w)
         short = (served & (incident_w < 0.98 * need_w)).nonzero()[0]
         if not len(short):
             break

@@ -14,6 +14,7 @@ from pb_proto.site.node_tables import (
     MAX_DEVICES,
     read_beacons,
     read_devices,
+    read_zone_map,
     unknown_harvester,
 )
 from pb_proto.site.nodes import Beacons, Devices, Nodes
@@ -28,6 +29,7 @@ __all__ = [
     "MAX_BEACONS",
     "MAX_DEVICES",
     "assemble_site",
+    "check_failsafe",
     "load_settings",
     "load_site",
     "read_beacons",
@@ -61,8 +63,9 @@ def assemble_site(
         _read_curves(settings),
         {name: read_voltage_table(Path(name)) for name in sorted(voltage_files)},
         read_gains(settings.radio.gains, devices, beacons) if settings.radio.gains else {},
+        settings.zone and read_zone_map(settings.zone.beacons, settings.name),
     )
-    _check_failsafe(site, path)
+    check_failsafe(site, path)
     return site
 
 
@@ -85,7 +88,7 @@ def _read_curves(settings: Settings) -> dict[str, Curve]:
     return {**types, "": own}
 
 
-def _check_failsafe(site: Site, path: Path | None) -> None:
+def check_failsafe(site: Site, path: Path | None) -> None:
     """Beacons fall to these powers on their own, where no guard can step in."""
     failsafe_w, budget_w = site.beacons.failsafe_w, site.settings.control.budget_w
     if not failsafe_w.any():

@@ -8,9 +8,11 @@ from pydantic import ValidationError
 
 from pb_proto.arrays import Floats
 from pb_proto.errors import InputError
+from pb_proto.mqtt.topics import check_level
 from pb_proto.site.nodes import Beacons, Devices
 from pb_proto.site.settings import MAX_COORDINATE_M, Section, Settings
 from pb_proto.site.toml_file import absolute, dotted, plain_cause
+from pb_proto.site.zones import ZoneMap
 from pb_proto.tables.reader import Column, Table, read_table
 
 MAX_DEVICES = 250_000
@@ -37,6 +39,20 @@ def read_beacons(path: Path, settings: Settings) -> Beacons:
     table = _read(path, settings.beacon, MAX_BEACONS)
     columns = _overrides(table, settings.beacon)
     return Beacons.build(table.texts("id"), _positions_m(table), settings.beacon, **columns)
+
+
+def read_zone_map(path: Path, own_name: str) -> ZoneMap:
+    table = read_table(path, [*_PLACE_COLUMNS, Column("zone", "text"), Column("weight_w")])
+    zone, weight_w = np.array(table.texts("zone")), table.numbers("weight_w")
+    table.refuse((weight_w <= 0) | (weight_w > 1e4), "weight_w should be above 0, up to 10,000")
+    for name, row in zip(*np.unique(zone, return_index=True), strict=True):
+        try:
+            check_level(str(name))
+        except ValueError as error:
+            raise table.error(int(row), f"zone {error}") from None
+    if own_name not in zone:
+        raise InputError(f"has no beacon of zone {own_name!r}, which is this site's name", path)
+    return ZoneMap(np.array(table.texts("id")), zone, _positions_m(table), weight_w)
 
 
 def unknown_harvester(name: str, settings: Settings) -> str:

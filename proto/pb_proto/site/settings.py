@@ -256,8 +256,8 @@ class LedgerSettings(Section):
 
 
 class ZoneSettings(Section):
-    name: Level
-    """The zone that this controller runs."""
+    beacons: Path
+    """Makes this site a zone: the table of all zones' beacons that `pbctl split` writes."""
 
 
 class Settings(Section):

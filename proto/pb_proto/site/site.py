@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pb_proto.arrays import Floats
+from pb_proto.arrays import Floats, Ints
 from pb_proto.physics.field import Field
 from pb_proto.physics.harvester import Curve, Harvesters, Sigmoid
 from pb_proto.site.nodes import Beacons, Devices
 from pb_proto.site.occupied import Occupied, occupied_cells
 from pb_proto.site.settings import Settings
+from pb_proto.site.zones import ZoneMap
 
 # Near people, a mobile beacon is sent at most this far from where it last said it was.
 MOBILE_HOP_M = 0.25
@@ -31,6 +32,7 @@ class Site:
     voltage_tables: Mapping[str, Floats] = field(default_factory=dict)
     # By (device id, beacon id), as factors.
     measured_gains: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    zones: ZoneMap | None = None
 
     @cached_property
     def harvesters(self) -> Harvesters:
@@ -52,6 +54,20 @@ class Site:
         return links.with_gains(gain)
 
     @cached_property
+    def neighbour_rows(self) -> Ints:
+        """The beacons in `zones` that other zones run near this one."""
+        if self.zones is None:
+            return np.zeros(0, dtype=np.int64)
+        return self.zones.border(self.settings.name)[1].nonzero()[0]
+
+    @cached_property
+    def neighbour_links(self) -> Field | None:
+        if self.zones is None or not len(self.neighbour_rows):
+            return None
+        neighbours_m = self.zones.position_m[self.neighbour_rows]
+        return Field.between(self.devices.position_m, neighbours_m, self.settings.radio.link_law)
+
+    @cached_property
     def coarse(self) -> bool:
         """Whether any beacon has a lowest level or steps."""
         return bool(self.beacons.min_power_w.any() or self.beacons.step_w.any())
@@ -66,7 +82,10 @@ class Site:
 
     @cached_property
     def exposure(self) -> Field | None:
-        """Beacon powers to W/m2 in the occupied cells that full power could put over the limit."""
+        """Beacon powers to W/m2 in the occupied cells that full power could put over the limit.
+
+        In a zone the densities are divided by its share of the limit in each cell.
+        """
         cells = self.occupied
         if not len(cells.centre_m):
             return None
@@ -74,6 +93,9 @@ class Site:
         # Wider cells cover the rest of a mobile beacon's last hop, and all of its next.
         half_extent_m = cells.half_extent_m + 2 * MOBILE_HOP_M * self.beacons.mobile.any()
         density = Field.between(cells.centre_m, self.beacons.position_m, law, half_extent_m)
+        if self.zones is not None:
+            factor = 1 / self.zones.exposure_share(self.settings.name, cells.centre_m, law)
+            density = density.with_gains(density.near_gain * factor[:, None], factor)
         at_risk = density.at_most(self.beacons.max_power_w) > self.settings.exposure_limit_w_m2
         return density.take(np.flatnonzero(at_risk)) if at_risk.any() else None
 

@@ -24,7 +24,7 @@ BEACONS_FILE_NAME = "beacons.csv"
 MAX_COPIED_MB = 16
 
 # Paths in other sections lead to secrets or to state, which stay where they are.
-_SECTIONS_WITH_TABLES = ("harvester", "radio", "plan")
+_SECTIONS_WITH_TABLES = ("harvester", "radio", "plan", "zone")
 
 
 def write_site(site: Site, folder: Path) -> list[Path]:
