@@ -31,3 +31,13 @@ def scatter(shape: str, targets: int, sources: int, seed: int = 0) -> tuple[Floa
     elif shape == "outlier":
         points_m[[0, -1]] = [[4e5, 5e6, 0.0], [-3e4, 0.0, 90.0]]
     return points_m[:targets], points_m[targets:]
+
+
+def exact_gains(targets_m, sources_m, law, half_extent_m=None) -> Floats:
+    """The whole (targets, sources) matrix, with none of the code under test."""
+    squared_m2 = np.zeros((len(targets_m), len(sources_m)))
+    for axis in range(3):
+        half_m = 0.0 if half_extent_m is None else half_extent_m[:, axis, None]
+        apart_m = np.abs(targets_m[:, axis, None] - sources_m[:, axis])
+        squared_m2 += np.maximum(apart_m - half_m, 0.0) ** 2
+    return law(np.sqrt(squared_m2))

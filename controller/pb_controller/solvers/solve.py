@@ -1,10 +1,12 @@
 """Solve a problem with whichever solver suits its size."""
 
 from collections.abc import Callable, Mapping
+from importlib import import_module
 
 from pb_controller.solvers.exact import solve_exactly
 from pb_controller.solvers.problem import Problem, Solution
 from pb_proto.arrays import Floats
+from pb_proto.physics.field import keeps_every_link
 
 MAX_EXACT_BEACONS = 200
 MAX_EXACT_LINKS = 8_000_000
@@ -24,6 +26,13 @@ def solve(
     from pb_controller.solvers.large.solve import solve_large
 
     return solve_large(problem, warm_start or {}, keep_going)
+
+
+def preload(devices: int, beacons: int) -> None:
+    """Import now what a site of this size would import during its first slot."""
+    if beacons > MAX_EXACT_BEACONS or not keeps_every_link(devices, beacons):
+        import_module("pb_proto.physics.far.field")
+        import_module("pb_controller.solvers.large.solve")
 
 
 def _is_small(problem: Problem) -> bool:

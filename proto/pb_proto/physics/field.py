@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 _ALL_LINKS_WITHIN = ((np.inf, 150_000), (200, 2_000_000), (32, np.inf))
 
 
+def keeps_every_link(targets: int, sources: int) -> bool:
+    """Whether a field of this size is a plain matrix, with no far part."""
+    return any(sources <= most and targets * sources <= links for most, links in _ALL_LINKS_WITHIN)
+
+
 @dataclass(frozen=True, eq=False)
 class FarPart:
     """Some targets' share of a far field, each scaled by its own factor."""
@@ -32,12 +37,10 @@ class FarPart:
     factor: Floats
 
     def apply(self, power_w: Floats, estimate: "Estimate") -> Floats:
-        return self.factor * self.field.apply(power_w, estimate)[self.rows]
+        return self.factor * self.field.apply(power_w, self.rows, estimate)
 
     def transpose(self, weights: Floats, estimate: "Estimate") -> Floats:
-        spread = np.zeros(len(self.field.near_gain))
-        np.add.at(spread, self.rows, self.factor * weights)
-        return self.field.transpose(spread, estimate)
+        return self.field.transpose(self.factor * weights, self.rows, estimate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Field:
         """With `half_extent_m` (targets, 3), a target is a box, taken at its nearest point."""
         geometry = Geometry(targets_m, sources_m, half_extent_m)
         targets, sources = len(targets_m), len(sources_m)
-        if any(sources <= most and targets * sources <= links for most, links in _ALL_LINKS_WITHIN):
+        if keeps_every_link(targets, sources):
             near_source, distance_m = geometry.nearest_first(np.arange(sources)[None])
             return Field(near_source, law(distance_m), sources)
         # Imported late: a small site's daemon would pay for these parts of scipy in memory.
@@ -68,7 +71,7 @@ class Field:
 
         far = FarField(geometry, law)
         part = FarPart(far, np.arange(targets), np.ones(targets))
-        return Field(far.near_source, far.near_gain, sources, part)
+        return Field(far.near.source, far.near.gain, sources, part)
 
     def apply(self, power_w: Floats) -> Floats:
         """What each target receives."""
@@ -111,7 +114,9 @@ class Field:
     def _near(self) -> "Floats | csr_array":
         if self.far is None:
             return self.matrix
-        return self.far.field.near_matrix(self.near_source, self.near_gain)
+        from pb_proto.physics.far.near import link_matrix
+
+        return link_matrix(self.near_source, self.near_gain, self.source_count)
 
     def _apply(self, power_w: Floats, estimate: "Estimate") -> Floats:
         near: Floats = self._near @ power_w

@@ -13,6 +13,10 @@ class Geometry:
     sources_m: Floats  # (sources, 3)
     half_extent_m: Floats | None = None  # (targets, 3): a target is a box
 
+    @property
+    def has_boxes(self) -> bool:
+        return self.half_extent_m is not None and bool(self.half_extent_m.any())
+
     def distance_m(self, targets: Ints, sources: Ints) -> Floats:
         """From each source to the nearest point of each target; the two arrays broadcast."""
         squared_m2 = np.zeros(np.broadcast_shapes(targets.shape, sources.shape))

@@ -54,7 +54,7 @@ class _Coarse:
         links = min(_SHARP_LINKS, len(self.source_group))
         sources = self.source_tree.query(field.geometry.targets_m[targets], links)[1]
         exact = field.law(field.geometry.distance_m(targets[:, None], sources))
-        exact[(sources[:, :, None] == field.near_source[targets, None]).any(axis=2)] = 0.0
+        exact[(sources[:, :, None] == field.near.source[targets, None]).any(axis=2)] = 0.0
         return Links(sources, self.far.factor[rows, None] * exact)
 
     def errors(self, rows: Ints) -> csr_array:
@@ -127,7 +127,7 @@ def _coarse(far: FarPart, near_source: Ints, scale: Floats) -> _Coarse:
     _, target_group, target_centre_m = _groups(geometry.targets_m[far.rows])
     source_tree, source_group, source_centre_m = _groups(geometry.sources_m)
     targets, sources = np.bincount(target_group), np.bincount(source_group)
-    near_radius_m = np.bincount(target_group, far.field.near_radius_m[far.rows]) / targets
+    near_radius_m = np.bincount(target_group, far.field.near.radius_m[far.rows]) / targets
     distance_m = np.maximum(cdist(target_centre_m, source_centre_m), near_radius_m[:, None])
     pair_group = target_group[:, None] * len(sources) + source_group[near_source]
     near_pairs = np.bincount(pair_group.ravel(), minlength=distance_m.size)
