@@ -1,18 +1,20 @@
 """The controller's core and the emulated world, joined directly: no broker, and no waiting."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.slot import Outcome, run_slot
 from pb_controller.core.state import initial_state
+from pb_emulator.relaying import Delivery, Relaying
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.reporting import Reporter
 from pb_emulator.world.scenario import Truth
 from pb_proto.arrays import Flags, Floats
+from pb_proto.ledger.keys import read_secrets
 from pb_proto.mqtt.messages import Event
 from pb_proto.site.site import Site
 
@@ -28,6 +30,7 @@ class Step:
     power_w: float
     energy_j: Floats  # at the slot's end
     in_outage: Flags
+    refused: int = 0  # relayed reports that never reached the core
 
 
 @dataclass
@@ -51,15 +54,21 @@ def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
     devices, beacons = DeviceWorld(truth, np.arange(len(site.devices))), BeaconWorld(truth)
     reporter, state = Reporter(devices), initial_state(site)
     acknowledged_w = np.full(len(site.beacons), np.nan)
+    uplink, keys = truth.scenario.uplink, site.settings.ledger.keys
+    relaying = uplink and Relaying(truth, uplink, state, read_secrets(keys, "devices"))
     for slot in range(1, slots + 1):
+        made = reporter.arrivals(slot)
+        came = relaying.deliver(site, state, slot, made, beacons) if relaying else Delivery(made)
         inputs = Inputs.plain(
             site,
             slot,
-            reporter.arrivals(slot),
+            came.reports,
             acknowledged_w=acknowledged_w,
             beacon_position_m=np.where(beacons.alive[:, None], beacons.position_m, np.nan),
         )
         outcome = run_slot(site, state, inputs)
+        if came.events:
+            outcome = replace(outcome, events=came.events + outcome.events)
         site, state = outcome.site, outcome.state
         beacons.enter(slot)
         beacons.apply(slice(None), outcome.setpoints.level_w, outcome.setpoints.duty)
@@ -69,14 +78,15 @@ def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
             beacons.travel(site.settings.control.slot_s)
         radiated = beacons.radiated()
         devices.live(slot, radiated.phases(), beacons.position_m)
-        yield Step(slot, outcome, float(radiated.mean_w.sum()), devices.energy_j, devices.in_outage)
+        power_w = float(radiated.mean_w.sum())
+        yield Step(slot, outcome, power_w, devices.energy_j, devices.in_outage, came.refused)
 
 
 def tally(run: Iterable[Step], warm_up_slots: int = WARM_UP_SLOTS) -> Result:
     result, powers_w = Result(), []
     for step in run:
-        result.reports += len(step.outcome.seen.verdict)
-        result.reports_rejected += int(np.count_nonzero(step.outcome.seen.verdict))
+        result.reports += len(step.outcome.seen.verdict) + step.refused
+        result.reports_rejected += int(np.count_nonzero(step.outcome.seen.verdict)) + step.refused
         result.events += [e.model_copy(update={"slot": step.slot}) for e in step.outcome.events]
         if step.slot > warm_up_slots:
             powers_w.append(step.power_w)

@@ -16,12 +16,18 @@ from pb_controller.daemon.election import Rivals
 from pb_controller.daemon.events import Events
 from pb_controller.daemon.host import Host
 from pb_controller.daemon.intake import Intake
+from pb_controller.daemon.neighbours import Neighbours
+from pb_controller.daemon.notary import Notary
 from pb_controller.daemon.operator import Operator
+from pb_controller.daemon.relays import RelayDesk
 from pb_controller.daemon.selfcheck import SelfCheck
 from pb_controller.daemon.timing import Airtime, Deadline
+from pb_controller.ledger.authenticity import Authenticator
+from pb_controller.ledger.keyring import Keyring, load_keyring
 from pb_controller.monitor.observers import Observers
 from pb_controller.store.recorder import Recorder
 from pb_controller.store.records import SlotRecord
+from pb_proto.errors import InputError
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, Event, SlotStart, Summary
 from pb_proto.mqtt.topics import Topics
@@ -45,15 +51,19 @@ class Control:
         self.link = link = Link(settings.mqtt, "controller", will, settings.real_slot_s / 4)
         self.events = Events(link, topics.event)
         self._intake = Intake(self.site, link, self.events.tell, wake)
+        self._relays = RelayDesk(self.site, link, self._intake, self.events.tell)
         self._rivals = Rivals(link, topics, settings.real_slot_s, wake)
         self._rivals.own_term = self._term = term
         self.beacons = BeaconDesk(self.site, link, self._rivals.run, self.events.tell)
+        self._neighbours = Neighbours(self.site, link, self.events.tell)
         self._selfcheck = SelfCheck(self.site, link, self.events.tell)
         self._operator = Operator(self, host.mailbox)
         self._observers = Observers(host, link, self.events, self._intake)
         self._recorder = Recorder(settings.state_dir, self.events.tell)
+        self._notary = Notary(self.site, link, self._recorder, self.events.tell, wake)
         self._airtime = Airtime()
         self._state = self._recover()
+        self._use_keys(load_keyring(settings))
         # The slot after the last one recorded may have been announced as the process died.
         known_slot = max(self._state.slot, last_slot)
         self.slot = known_slot + (known_slot > 0)
@@ -80,6 +90,7 @@ class Control:
                 self._rivals.own_term = None
                 self.link.publish(self._topics.controller_status, OFFLINE, retain=True)
             self.link.close()
+            self._notary.file_signatures()
             self._recorder.close()
 
     def silence(self) -> None:
@@ -96,6 +107,7 @@ class Control:
         slot_s, window = settings.real_slot_s, settings.control.window
         self.slot += 1
         self._intake.open_slot(self.site, self.slot)
+        self._relays.open_slot(self.site)
         self.beacons.open_slot(self.site)
         start = SlotStart(slot=self.slot, run=self._rivals.run, term=self._term)
         self.link.publish(self._topics.slot, start.encode())
@@ -110,12 +122,14 @@ class Control:
         if frozen or not in_control or not self.link.ready.is_set():
             return
 
+        relayed = self._relays.close_slot(self._state)
         reports, refused = self._intake.take(announced_at)
         inputs = Inputs(
             slot=self.slot,
             reports=reports,
             stopped=self._operator.holds.stopped,
             fixed_w=self._operator.fixed_w(self.slot),
+            neighbour_w=self._neighbours.power_w(self.site),
             **self._airtime.until(announced_at, settings),
             **self.beacons.take(),
         )
@@ -131,10 +145,11 @@ class Control:
 
         target_m = outcome.state.fleet.target_m
         self.beacons.command(outcome.site, self.slot, outcome.setpoints, inputs.stopped, target_m)
+        self._neighbours.publish(outcome.site, outcome.setpoints.mean_w)
         self._airtime = Airtime(announced_at, time.monotonic())
         notes, self._operator.notes = self._operator.notes, []
-        record = SlotRecord.of(inputs, outcome, deadline.turns, notes)
-        self._recorder.record(self.site, self._state, record)
+        record = SlotRecord.of(self._state, inputs, outcome, deadline.turns, notes, relayed)
+        self._notary.record(self.site, self._state, record)
         self.site, self._state = outcome.site, outcome.state
         if deadline.passed:
             reason = f"out of time; its safe answer may be {outcome.gap:.1%} from the best"
@@ -200,13 +215,26 @@ class Control:
         announced_at = time.monotonic() - max(time.time() - found.unix_s, 0.0)
         self._airtime = Airtime(announced_at, announced_at)
         self.site, state = adopt(self.site, found.site, found.state)
+        self._relays.resume(found.site, found.record.relayed.suspicion)
         log.info("state recovered", slot=state.slot)
         return state
+
+    def _use_keys(self, keyring: Keyring) -> None:
+        authenticator = Authenticator(self.site, keyring.devices, self._state)
+        self._intake.authenticator = authenticator if keyring.devices else None
+        self._relays.adopt(self.site, authenticator)
+        self._notary.adopt(self.site, keyring)
 
     def _take_reload(self) -> None:
         if (refusal := self._host.take_reload_error()) is not None:
             self.events.announce(Event(kind="reload_failed", reason=refusal), self.slot)
         if (site := self._host.take_reload()) is None:
+            return
+        try:
+            keyring = load_keyring(site.settings)
+        except InputError as error:
+            reason = f"{error}; the old configuration goes on"
+            self.events.announce(Event(kind="reload_failed", reason=reason), self.slot)
             return
         old = self.site
         removed = [
@@ -214,6 +242,7 @@ class Control:
         ]
         self._release(replace(old, beacons=old.beacons.take(np.array(removed, dtype=np.int64))))
         self.site, self._state = adopt(site, old, self._state)
+        self._use_keys(keyring)
         self._recorder.start_afresh()
         self._operator.notes.append({"action": "reload"})
         reason = f"now {len(site.devices)} devices and {len(site.beacons)} beacons"

@@ -6,12 +6,13 @@ Only shape and identity are judged here; the core judges the rest.
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from pb_controller.core.inputs import Reports
 from pb_controller.daemon.flood import FloodGate
+from pb_controller.ledger.authenticity import Authenticator
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import (
     MAX_BATCH_BYTES,
@@ -42,6 +43,7 @@ class Intake:
         self._entries: dict[str, tuple[_Entry, ...]] = {}
         self._awaited: set[str] = set()
         self._slot, self._refused = 0, 0
+        self.authenticator: Authenticator | None = None  # on a site where devices have keys
         topics = Topics(site.settings.name)
         self._devices = FloodGate(link, topics.battery, self._on_report, tell)
         self._gateways = FloodGate(link, topics.batteries, self._on_batch, tell)
@@ -55,6 +57,10 @@ class Intake:
             self.site, self._slot, self._awaited = site, slot, set(site.devices.ids)
         self._devices.open_slot(site.devices.row_of, site.settings.real_slot_s)
         self._gateways.open_slot((), site.settings.real_slot_s, extra_messages=len(site.devices))
+
+    def senders(self) -> Collection[str]:
+        """The devices whose reports are waiting to be taken."""
+        return self._entries
 
     def take(self, announced_at: float) -> tuple[Reports, int]:
         """The reports since the last call, and how many more were refused unread."""
@@ -74,6 +80,11 @@ class Intake:
         row, energy_j = self.site.devices.row_of.get(device_id), report.energy_j
         if row is None:
             return self.refuse(device_id, "no device of this site has that id")
+        if self.authenticator is not None:
+            with self._lock:
+                refusal = self.authenticator.refusal(device_id, report, self._slot)
+            if refusal is not None:
+                return self.refuse(device_id, refusal)
         if energy_j is None:
             energy_j = self.site.energy_from_voltage_j(row, report.voltage_v or 0.0)
             if math.isnan(energy_j):

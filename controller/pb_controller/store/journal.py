@@ -4,45 +4,41 @@ Some blocks carry a checkpoint, the site and state just before them. The newest 
 blocks after it are the controller's state, so a slot costs one small append and no rewrite.
 """
 
-import hashlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-
-from pydantic import BaseModel, ValidationError
 
 from pb_controller.store.packing import Damaged
 from pb_proto.errors import InputError
+from pb_proto.ledger.blocks import NO_HASH, Header, digest
+from pb_proto.mqtt.messages import BadMessage
 
 FORMAT_VERSION = 1
 FILE_NAME = "journal.sqlite"
-NO_HASH = "0" * 64
+# Of the size limit. The rest is for the write-ahead log, and for growth until the next checkpoint.
+_KEPT_SHARE = 0.65
 _SCHEMA = f"""
     BEGIN;
-    CREATE TABLE block (
-        height INTEGER PRIMARY KEY, hash TEXT NOT NULL, header BLOB NOT NULL, body BLOB NOT NULL);
+    CREATE TABLE block (height INTEGER PRIMARY KEY, hash TEXT NOT NULL, header BLOB NOT NULL,
+        signature BLOB, body BLOB NOT NULL);
     CREATE TABLE checkpoint (height INTEGER PRIMARY KEY, data BLOB NOT NULL);
-    CREATE TABLE pruned (height INTEGER NOT NULL, hash TEXT NOT NULL);
-    INSERT INTO pruned VALUES (0, '{NO_HASH}');
+    CREATE TABLE countersignature (height INTEGER, beacon INTEGER, signature BLOB NOT NULL,
+        PRIMARY KEY (height, beacon)) WITHOUT ROWID;
     PRAGMA user_version = {FORMAT_VERSION};
     COMMIT;
 """
 
-
-def digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+Countersignature = tuple[int, int, str]  # the block's height, the beacon's row in it, and hex
 
 
-class Header(BaseModel):
-    """A block's hash is the digest of its header's bytes."""
+@dataclass(frozen=True)
+class Sealing:
+    """What a block gets on a site with keys."""
 
-    height: int
-    slot: int
-    time: float  # Unix seconds, for people; nothing relies on it
-    previous: str
-    body: str
-    checkpoint: str | None = None
+    statements: str  # their Merkle root
+    sign: Callable[[str], str]  # from the block's hash to the controller's signature
 
 
 @dataclass(frozen=True)
@@ -50,20 +46,38 @@ class Block:
     height: int
     hash: str
     header_bytes: bytes
+    signature: str  # the controller's; empty on a site without keys
     body: bytes
     checkpoint: bytes | None
 
-    @property
+    @cached_property
     def header(self) -> Header:
         try:
-            return Header.model_validate_json(self.header_bytes)
-        except ValidationError:
-            raise Damaged(f"the header of block {self.height} cannot be read") from None
+            return Header.decode(self.header_bytes)
+        except BadMessage:
+            raise Damaged(f"block {self.height} was altered: its header is unreadable") from None
+
+    def check(self) -> None:
+        """Raise Damaged unless the block agrees with itself."""
+        header, checkpoint = self.header, self.checkpoint
+        for part, stated, found in (
+            ("header", self.hash, digest(self.header_bytes)),
+            ("body", header.body, digest(self.body)),
+            ("checkpoint", header.checkpoint, None if checkpoint is None else digest(checkpoint)),
+        ):
+            if stated != found:
+                raise Damaged(
+                    f"block {self.height} was altered: its {part} does not match its hash"
+                )
+        if header.height != self.height:
+            raise Damaged(
+                f"block {self.height} was reordered: block {header.height} is in its place"
+            )
 
 
 class Journal:
     def __init__(self, path: Path, *, writable: bool = False) -> None:
-        self.path = path
+        """A reader sees the journal as it was when opened, whatever is appended or pruned."""
         self._db = _connect(path, writable)
         try:
             version = self._number("PRAGMA user_version")
@@ -71,14 +85,17 @@ class Journal:
                 cause = f"its format is {version}, and this release reads up to {FORMAT_VERSION}"
                 raise InputError(cause, path)
             if writable:
-                # Commits survive a killed process without a sync each; a power cut may lose the
-                # last few, and never damages the file.
                 self._db.executescript(
                     "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
-                    "PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 0;"
-                    + _SCHEMA
-                    * (version == 0)
+                    "PRAGMA journal_size_limit = 0;" + (_SCHEMA if version == 0 else "")
                 )
+                return
+            self._db.execute("BEGIN")
+            if not self._number("SELECT count(*) FROM sqlite_master"):
+                # Its writer died before the first commit, so it is empty and not damaged.
+                self._db.close()
+                self._db = sqlite3.connect(":memory:")
+                self._db.executescript(_SCHEMA)
         except BaseException:
             self.close()
             raise
@@ -86,89 +103,112 @@ class Journal:
     def close(self) -> None:
         self._db.close()
 
-    def pruned(self) -> tuple[int, str]:
-        """The height and hash of the last block that was dropped for space."""
-        found: tuple[int, str] | None = self._db.execute("SELECT * FROM pruned").fetchone()
-        return found or (0, NO_HASH)
-
-    def head(self) -> tuple[int, str]:
-        query = "SELECT height, hash FROM block ORDER BY height DESC LIMIT 1"
-        found: tuple[int, str] | None = self._db.execute(query).fetchone()
-        return found or self.pruned()
+    def head(self) -> Block | None:
+        return next(self.blocks(self._number("SELECT max(height) FROM block")), None)
 
     def last_checkpoint_height(self) -> int:
-        return self._number("SELECT coalesce(max(height), 0) FROM checkpoint")
+        return self._number("SELECT max(height) FROM checkpoint")
 
     def blocks(self, from_height: int = 0) -> Iterator[Block]:
-        query = """SELECT height, hash, CAST(header AS BLOB), CAST(body AS BLOB), data
+        # The casts keep a hand-edited cell from having a type that nothing expects.
+        query = """SELECT height, CAST(hash AS TEXT), CAST(header AS BLOB), lower(hex(signature)),
+            CAST(body AS BLOB), CAST(data AS BLOB)
             FROM block LEFT JOIN checkpoint USING (height) WHERE height >= ? ORDER BY height"""
         return (Block(*row) for row in self._db.execute(query, (from_height,)))
 
-    def append(self, slot: int, unix_s: float, body: bytes, checkpoint: bytes | None) -> Block:
-        with self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            height, previous = self.head()
-            header = Header(
-                height=height + 1,
-                slot=slot,
-                time=round(unix_s, 3),
-                previous=previous,
-                body=digest(body),
-                checkpoint=digest(checkpoint) if checkpoint else None,
-            )
-            text = header.model_dump_json(exclude_none=True).encode()
-            block = Block(header.height, digest(text), text, body, checkpoint)
-            self._db.execute(
-                "INSERT INTO block VALUES (?, ?, ?, ?)", (block.height, block.hash, text, body)
-            )
-            if checkpoint:
-                self._db.execute("INSERT INTO checkpoint VALUES (?, ?)", (block.height, checkpoint))
-        return block
+    def countersignatures(self, height: int) -> dict[int, str]:
+        """By the beacon's row."""
+        query = "SELECT beacon, lower(hex(signature)) FROM countersignature WHERE height = ?"
+        return dict(self._db.execute(query, (height,)))
 
-    def prune(self, max_bytes: float) -> None:
-        """Drop the oldest checkpoints with their blocks, but never the newest."""
+    def append(
+        self,
+        slot: int,
+        unix_s: float,
+        body: bytes,
+        checkpoint: bytes | None,
+        max_bytes: float,
+        sealing: Sealing | None = None,
+    ) -> Block:
+        """A block with a checkpoint first makes room, within the same transaction."""
+        # Without a sync, a commit survives a killed process but not always a power cut. A block
+        # that beacons will hold must survive both, or its loss would look like fraud.
+        self._db.execute(f"PRAGMA synchronous = {'FULL' if sealing else 'NORMAL'}")
         page_bytes = self._number("PRAGMA page_size")
         max_pages = max_bytes / page_bytes
-        # The rest is left for the write-ahead log, and for growth until the next call.
-        self._db.execute(f"PRAGMA wal_autocheckpoint = {int(min(max_pages / 10, 1000)) + 1}")
-        while self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count") > (
-            0.65 * max_pages
-        ):
-            second = self._db.execute("SELECT height FROM checkpoint LIMIT 1 OFFSET 1").fetchone()
-            if second is None:
-                break
-            with self._db:
-                self._db.execute("BEGIN IMMEDIATE")
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            head = self.head()
+            height = head.height + 1 if head else 1
+            first = head.header.first if head else 1
+            if checkpoint:
+                pages = _KEPT_SHARE * max_pages - (len(checkpoint) + len(body)) / page_bytes
+                first = self._prune(pages, first, height)
+            header = Header(
+                height=height,
+                slot=slot,
+                time=round(unix_s, 3),
+                first=first,
+                previous=head.hash if head else NO_HASH,
+                body=digest(body),
+                checkpoint=digest(checkpoint) if checkpoint else None,
+                statements=sealing.statements if sealing else None,
+            ).encode()
+            signature = sealing.sign(digest(header)) if sealing else ""
+            block = Block(height, digest(header), header, signature, body, checkpoint)
+            row = (height, block.hash, header, bytes.fromhex(signature) or None, body)
+            self._db.execute("INSERT INTO block VALUES (?, ?, ?, ?, ?)", row)
+            if checkpoint:
                 self._db.execute(
-                    "UPDATE pruned SET (height, hash) = (SELECT height, hash FROM block "
-                    "WHERE height < ?1 ORDER BY height DESC LIMIT 1) "
-                    "WHERE EXISTS (SELECT 1 FROM block WHERE height < ?1)",
-                    second,
+                    "INSERT OR REPLACE INTO checkpoint VALUES (?, ?)", (height, checkpoint)
                 )
-                for table in ("block", "checkpoint"):
-                    self._db.execute(f"DELETE FROM {table} WHERE height < ?", second)
-        if self._number("PRAGMA page_count") > 0.9 * max_pages:
-            self._db.executescript("PRAGMA incremental_vacuum")
+        if checkpoint:
+            self._db.execute(f"PRAGMA wal_autocheckpoint = {int(min(max_pages / 10, 1000)) + 1}")
+            if self._number("PRAGMA page_count") > 0.9 * max_pages:
+                self._db.executescript("PRAGMA incremental_vacuum")
+        return block
+
+    def countersign(self, signatures: Iterable[Countersignature]) -> None:
+        self._db.execute("PRAGMA synchronous = NORMAL")
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            self._db.executemany(
+                "INSERT OR REPLACE INTO countersignature SELECT height, ?, ? FROM block "
+                "WHERE height = ?",
+                ((row, bytes.fromhex(signature), height) for height, row, signature in signatures),
+            )
+
+    def _prune(self, max_pages: float, first: int, next_height: int) -> int:
+        """Drop the oldest checkpoints with their blocks; return the lowest height that is kept."""
+        while first < next_height and (
+            self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count") > max_pages
+        ):
+            later = f"SELECT min(height) FROM checkpoint WHERE height > {first}"
+            first = self._number(later) or next_height
+            for table in ("block", "checkpoint", "countersignature"):
+                self._db.execute(f"DELETE FROM {table} WHERE height < ?", (first,))
+        return first
 
     def _number(self, query: str) -> int:
-        return int(self._db.execute(query).fetchone()[0])
+        return int(self._db.execute(query).fetchone()[0] or 0)
 
 
 def _connect(path: Path, writable: bool) -> sqlite3.Connection:
     def connect(options: str) -> sqlite3.Connection:
         uri = f"{path.absolute().as_uri()}?{options}"
-        return sqlite3.connect(uri, timeout=0.2, isolation_level=None, uri=True)
+        # A writer is the control loop, which cannot wait long.
+        return sqlite3.connect(uri, 0.2 if writable else 5.0, isolation_level=None, uri=True)
 
     if writable:
         return connect("mode=rwc")
     database = connect("mode=ro")
     try:
         database.execute("PRAGMA user_version")
-    except sqlite3.OperationalError:
-        # Even reading needs a shared-memory file, which a read-only disk does not allow.
+    except sqlite3.DatabaseError as error:
         database.close()
+        busy = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
+        if busy or not isinstance(error, sqlite3.OperationalError):
+            raise
+        # Even reading needs a shared-memory file, which a full or read-only disk does not allow.
         return connect("immutable=1")
-    except sqlite3.DatabaseError:
-        database.close()
-        raise
     return database

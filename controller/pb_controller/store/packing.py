@@ -8,7 +8,7 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -54,16 +54,17 @@ def flatten(part: Any, prefix: str) -> dict[str, Any]:
 
 
 def rebuild(kind: type[Part], items: Mapping[str, Any], prefix: str, **given: Any) -> Part:
-    """The reverse of `flatten`."""
+    """The reverse of `flatten`. A field that is newer than the record takes its default."""
     values = dict(given)
     for entry in fields(kind):  # type: ignore[arg-type]
         name = f"{prefix}.{entry.name}"
         if entry.name in given:
             continue
-        if isinstance(entry.type, type) and is_dataclass(entry.type):
+        nested = any(key.startswith(f"{name}.") for key in items)
+        if nested and isinstance(entry.type, type):
             values[entry.name] = rebuild(entry.type, items, name)
         elif name in items:
             values[entry.name] = items[name]
-        else:
+        elif entry.default is MISSING and entry.default_factory is MISSING:
             raise Damaged(f"a stored record lacks {name}")
     return kind(**values)

@@ -2,21 +2,23 @@
 
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
 from pb_controller.core.state import State
-from pb_controller.store.journal import FILE_NAME, Block, Journal
+from pb_controller.store.journal import FILE_NAME, Block, Countersignature, Journal, Sealing
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord, pack_checkpoint
-from pb_controller.store.replay import Recovered, recover
+from pb_controller.store.replay import Recovered, retrace
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import Event
 from pb_proto.site.site import Site
 
 CHECKPOINT_SLOTS = 250
+_ROW_BYTES, _SIGNATURE_BYTES = 500, 90  # what a block takes beside its body
 _FAILURES = (sqlite3.Error, OSError, Damaged, InputError)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)  # last: no table
 
 
 class Recorder:
@@ -31,15 +33,21 @@ class Recorder:
         self._slots_left, self._bytes_left = 0, 0.0
 
     def recover(self, alive: Callable[[], None]) -> Recovered | None:
+        """The state after the last slot; from a damaged journal, after the last sound one."""
+        found = None
         try:
-            if self._path.exists() and self._path.stat().st_size:
+            if self._path.exists():
                 with closing(Journal(self._path)) as journal:
-                    return recover(journal, alive)
+                    for reached in retrace(journal):
+                        found = reached
+                        alive()
         except _FAILURES as error:
             self._failed(error)
-        return None
+        return found
 
-    def record(self, site: Site, before: State, record: SlotRecord) -> Block | None:
+    def record(
+        self, site: Site, before: State, record: SlotRecord, sealing: Sealing | None = None
+    ) -> Block | None:
         """`site` and `before` are what the slot started from."""
         max_bytes = site.settings.journal.max_mb * 1e6
         try:
@@ -51,17 +59,25 @@ class Recorder:
                 checkpoint = pack_checkpoint(site, before)
                 self._slots_left = CHECKPOINT_SLOTS
                 self._bytes_left = max(max_bytes / 16, len(checkpoint))
-            block = self._journal.append(record.inputs.slot, time.time(), body, checkpoint)
-            self._slots_left, self._bytes_left = self._slots_left - 1, self._bytes_left - len(body)
-            if checkpoint:
-                self._journal.prune(max_bytes)
+            slot = record.inputs.slot
+            block = self._journal.append(slot, time.time(), body, checkpoint, max_bytes, sealing)
         except _FAILURES as error:
             self._failed(error)
             return None
+        self._slots_left -= 1
+        self._bytes_left -= len(body) + _ROW_BYTES
         if self.failing:
             self.failing = False
             self._tell(Event(kind="journal_restored", reason="slots are being recorded again"))
         return block
+
+    def countersign(self, signatures: Sequence[Countersignature]) -> None:
+        if signatures and self._journal is not None:
+            self._bytes_left -= _SIGNATURE_BYTES * len(signatures)
+            try:
+                self._journal.countersign(signatures)
+            except _FAILURES as error:
+                self._failed(error)
 
     def close(self) -> None:
         if self._journal is not None:
@@ -72,19 +88,15 @@ class Recorder:
     def _failed(self, error: Exception) -> None:
         self.close()
         self.start_afresh()
-        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if isinstance(error, Damaged) or code in (
-            sqlite3.SQLITE_CORRUPT,
-            sqlite3.SQLITE_NOTADB,
-            sqlite3.SQLITE_ERROR,  # a table is missing
-        ):
+        if isinstance(error, Damaged) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
             with suppress(OSError):
                 reason = f"{error}; it was set aside as {self._set_aside()}, and a new one begins"
                 self._tell(Event(kind="journal_damaged", reason=reason))
                 return
         if not self.failing:
             self.failing = True
-            reason = f"{self._path}: {error}; control goes on, but nothing is recorded"
+            cause = str(error) if isinstance(error, InputError) else f"{self._path}: {error}"
+            reason = f"{cause}; control goes on, but nothing is recorded"
             self._tell(Event(kind="journal_failed", reason=reason))
 
     def _set_aside(self) -> Path:

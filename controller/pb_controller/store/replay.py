@@ -1,6 +1,6 @@
 """Run journalled slots through the core again: to recover the state, or to check the record."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain, repeat
@@ -11,7 +11,7 @@ import numpy as np
 from pb_controller.core.fleet import commanded
 from pb_controller.core.slot import observe, run_slot
 from pb_controller.core.state import State
-from pb_controller.store.journal import FILE_NAME, Journal, digest
+from pb_controller.store.journal import FILE_NAME, Journal
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord, unpack_checkpoint
 from pb_proto.errors import InputError, RunError
@@ -23,7 +23,8 @@ from pb_proto.site.site import Site
 class Recovered:
     site: Site
     state: State
-    unix_s: float  # of its last slot
+    record: SlotRecord  # of its last slot
+    unix_s: float
 
 
 @contextmanager
@@ -36,26 +37,24 @@ def reading_journal(settings: Settings) -> Iterator[Journal]:
         with closing(Journal(path)) as journal:
             yield journal
     except (Damaged, DatabaseError) as error:
-        raise RunError(f"{path}: the journal is damaged: {error}") from None
+        cause = error if isinstance(error, Damaged) else f"the journal cannot be read: {error}"
+        raise RunError(f"{path}: {cause}") from None
 
 
-def recover(journal: Journal, alive: Callable[[], None]) -> Recovered | None:
-    """The state after the last slot. Recorded setpoints stand in for solving."""
-    found = None
+def retrace(journal: Journal) -> Iterator[Recovered]:
+    """The state after each slot since the newest checkpoint. Its setpoints stand in for solving."""
+    site = state = None
     for block in journal.blocks(journal.last_checkpoint_height()):
+        block.check()
         if block.checkpoint is not None:
             site, state = unpack_checkpoint(block.checkpoint)
-        elif found is None:
-            raise Damaged("its checkpoint is missing")
-        if digest(block.body) != block.header.body:
-            raise Damaged(f"block {block.height} does not match its hash")
         record = SlotRecord.unpacked(block.body)
+        if site is None or state is None or not _follows(record, site, state):
+            raise Damaged(f"a block or checkpoint before block {block.height} is missing")
         seen = observe(site, state, record.inputs)
         site = seen.site
         state = replace(seen.state, fleet=commanded(seen.state.fleet, record.setpoints))
-        found = Recovered(site, state, block.header.time)
-        alive()
-    return found
+        yield Recovered(site, state, record, block.header.time)
 
 
 def replay(journal: Journal) -> Iterator[tuple[SlotRecord, str | None]]:
@@ -64,11 +63,9 @@ def replay(journal: Journal) -> Iterator[tuple[SlotRecord, str | None]]:
     for block in journal.blocks():
         if block.checkpoint is not None:
             site, state = unpack_checkpoint(block.checkpoint)
-        if site is None or state is None:
-            raise Damaged(f"block {block.height} has no checkpoint before it")
         record = SlotRecord.unpacked(block.body)
-        if len(record.delivered_j) != len(site.devices):
-            raise Damaged(f"block {block.height} does not fit the checkpoint before it")
+        if site is None or state is None or not _follows(record, site, state):
+            raise Damaged(f"a block or checkpoint before block {block.height} is missing")
         answers = chain(repeat(True, record.solver_turns), repeat(False))
         outcome = run_slot(site, state, record.inputs, answers.__next__)
         site, state = outcome.site, outcome.state
@@ -77,6 +74,8 @@ def replay(journal: Journal) -> Iterator[tuple[SlotRecord, str | None]]:
             ("verdict", reporters, record.verdict, outcome.seen.verdict),
             ("power_w", site.beacons.ids, record.setpoints.level_w, outcome.setpoints.level_w),
             ("duty", site.beacons.ids, record.setpoints.duty, outcome.setpoints.duty),
+            ("radiated_j", site.beacons.ids, record.radiated_j, outcome.seen.radiated_j),
+            ("delivered_j", site.devices.ids, record.delivered_j, outcome.seen.delivered_j),
         )
         differences = (
             f"{key} of {ids[row]} was {then[row]}, and is now {now[row]}"
@@ -84,3 +83,8 @@ def replay(journal: Journal) -> Iterator[tuple[SlotRecord, str | None]]:
             for row in np.flatnonzero(then != now)
         )
         yield record, next(differences, None)
+
+
+def _follows(record: SlotRecord, site: Site, state: State) -> bool:
+    stored = record.applied_slot, len(record.delivered_j), len(record.radiated_j)
+    return stored == (state.slot, len(site.devices), len(site.beacons))

@@ -6,7 +6,7 @@ import typer
 
 from pb_emulator.nodes.device import DeviceHost
 from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
-from pb_emulator.truth import ScenarioOption, load_truth
+from pb_emulator.truth import ScenarioOption, load_truth, with_neighbours
 from pb_proto.cli import (
     HostOption,
     PortOption,
@@ -48,4 +48,9 @@ def command(
         raise InputError(f"--gateway {error}") from None
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port, speed=speed))
     rows = hosted_rows(site.devices, ids, share)
-    DeviceHost(load_truth(site, scenario, seed), rows, gateway, batch).run()
+    truth = with_neighbours(load_truth(site, scenario, seed))
+    if gateway is not None and truth.scenario.uplink is not None:
+        raise InputError(
+            "has an [uplink], so beacons relay the reports: leave out --gateway", scenario
+        )
+    DeviceHost(truth, rows, gateway, batch).run()

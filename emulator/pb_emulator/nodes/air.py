@@ -9,7 +9,7 @@ import numpy as np
 
 from pb_proto.arrays import Floats, Ints
 from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
-from pb_proto.mqtt.messages import BadMessage, Message, Metres, Share, Watts
+from pb_proto.mqtt.messages import BadMessage, HeardReport, Message, Metres, Share, Watts
 from pb_proto.physics.waveform import Waveform
 from pb_proto.site.site import Site
 
@@ -18,6 +18,10 @@ _NEGLIGIBLE_SHARE = 0.002
 
 def air_topic(site_name: str, sender: str) -> str:
     return f"pbemu/{site_name}/air/{sender}"
+
+
+def uplink_topic(site_name: str, sender: str) -> str:
+    return f"pbemu/{site_name}/uplink/{sender}"
 
 
 def truth_topic(site_name: str, sender: str) -> str:
@@ -32,6 +36,13 @@ class Radiation(Message):
     duty: list[Share]
     position_m: list[tuple[Metres, Metres, Metres]] | None = None
     valid_s: float
+
+
+class Uplink(Message):
+    """What some devices sent by radio. The beacons' processes work out who hears it."""
+
+    slot: int
+    reports: list[HeardReport]
 
 
 class Lived(Message):
@@ -55,7 +66,8 @@ class Air:
         self._now = Waveform.steady(np.zeros(len(site.beacons)))
         self._past: list[tuple[float, Waveform]] = []  # how long, and what
         self._senders: dict[str, tuple[Ints, float]] = {}  # their beacons, and until when
-        link.on(air_topic(site.settings.name, "+"), self._received)
+        for name in set(site.zones.zone.tolist()) if site.zones else [site.settings.name]:
+            link.on(air_topic(name, "+"), self._received)
 
     def take(self) -> list[tuple[float, Floats]]:
         """The phases since the last call: each one's share of that time, and every power."""

@@ -3,6 +3,7 @@
 import math
 import secrets
 import time
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,12 +11,13 @@ import structlog
 
 from pb_emulator.nodes.air import Radiation, air_topic
 from pb_emulator.nodes.lease import Lease
+from pb_emulator.nodes.ledger import BeaconLedger
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.scenario import Truth
 from pb_proto.arrays import Ints
 from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, BeaconState, Setpoint
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, BeaconState, Setpoint, StopFlag
 from pb_proto.mqtt.topics import Topics, node_id
 
 # A connection has one last will. More beacons than this share a connection and go without.
@@ -39,8 +41,10 @@ class BeaconHost:
             will = (self._topics.beacon_status(names[0]), OFFLINE) if own_links else None
             link = Link(settings.mqtt, "beacon", will, self._slot_s / 4)
             link.on(self._topics.setpoint(names[0] if own_links else "+"), self._on_setpoint)
+            link.on(self._topics.stop, partial(self._on_stop_flag, names))
             link.on_ready.append(partial(self._publish_status, link, names, ONLINE))
             self._link_of |= dict.fromkeys(names, link)
+        self._ledger = BeaconLedger(truth, self._world, self._link_of, self._mailbox.post)
         self._slot, self._changed, self._next_expiry = 0, False, math.inf
 
     def run(self) -> None:
@@ -87,7 +91,20 @@ class BeaconHost:
         if setpoint.x is not None and setpoint.y is not None:
             height_m = self._world.position_m[row, 2] if setpoint.z is None else setpoint.z
             self._world.target_m[row] = setpoint.x, setpoint.y, height_m
-        self._apply(name, 0.0 if setpoint.stop else setpoint.power_w, setpoint.duty)
+        level_w = self._apply(name, 0.0 if setpoint.stop else setpoint.power_w, setpoint.duty)
+        self._ledger.applied(name, setpoint, level_w)
+
+    def _on_stop_flag(self, names: list[str], _topic: str, payload: bytes, _retained: bool) -> None:
+        """An operator's stop needs no controller. Only a setpoint lifts it."""
+        with suppress(BadMessage):
+            if StopFlag.decode(payload).stopped:
+                self._mailbox.post(partial(self._stop, names))
+
+    def _stop(self, names: list[str]) -> None:
+        for name in names:
+            self._leases[name].stopped, row = True, self._site.beacons.row_of[name]
+            self._world.target_m[row] = self._world.position_m[row]
+            self._apply(name, 0.0, None, failsafe=True)
 
     def _end_leases(self, now: float) -> None:
         for name, lease in self._leases.items():
@@ -99,16 +116,18 @@ class BeaconHost:
                 self._apply(name, failsafe_w, None, failsafe=True)
         self._next_expiry = min(lease.ends_at for lease in self._leases.values())
 
-    def _apply(self, name: str, power_w: float, duty: float | None, failsafe: bool = False) -> None:
+    def _apply(
+        self, name: str, power_w: float, duty: float | None, failsafe: bool = False
+    ) -> float:
         world, row = self._world, self._site.beacons.row_of[name]
         world.apply(row, power_w, 1.0 if duty is None else duty)
-        self._changed = True
+        level_w, self._changed = float(world.level_w(slice(row, row + 1))[0]), True
         if world.alive[row]:
             mobile = self._site.beacons.mobile[row]
             x, y, z = world.position_m[row].tolist() if mobile else (None, None, None)
             state = BeaconState(
                 slot=self._leases[name].slot,
-                power_w=float(world.level_w(slice(row, row + 1))[0]),
+                power_w=level_w,
                 duty=duty,
                 failsafe=failsafe or None,
                 x=x,
@@ -116,6 +135,7 @@ class BeaconHost:
                 z=z,
             )
             self._link_of[name].publish(self._topics.beacon_state(name), state.encode())
+        return level_w
 
     def _radiate(self, valid_s: float) -> None:
         radiated, rows = self._world.radiated(), self._rows

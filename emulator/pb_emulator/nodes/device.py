@@ -5,21 +5,17 @@ or by their own clock while no controller speaks.
 """
 
 import json
-import math
 import secrets
 import time
 from collections import deque
 from contextlib import suppress
-from typing import Any
 
-import numpy as np
-
-from pb_controller.core.inputs import Reports
-from pb_emulator.nodes.air import Air, Lived, truth_topic
+from pb_emulator.nodes.air import Air, Lived, truth_topic, uplink_topic
 from pb_emulator.world.devices import DeviceWorld
-from pb_emulator.world.reporting import Reporter
+from pb_emulator.world.reporting import Reporter, as_entries
 from pb_emulator.world.scenario import Truth
 from pb_proto.arrays import Ints
+from pb_proto.ledger.keys import read_secrets
 from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, SlotStart
@@ -32,12 +28,16 @@ _compact = json.JSONEncoder(separators=(",", ":")).encode
 class DeviceHost:
     def __init__(self, truth: Truth, rows: Ints, gateway: str | None, batch_size: int) -> None:
         """With a `gateway` id, reports go out in its batches."""
-        self._site, self._gateway, self._batch_size = truth.site, gateway, batch_size
+        self._site, self._batch_size = truth.site, batch_size
         settings, self._mailbox = truth.site.settings, Mailbox()
         self._world = DeviceWorld(truth, rows)
         _ = self._world.site.links  # slow on a large site, so not left to the first slot
         self._reporter, self._topics = Reporter(self._world), Topics(settings.name)
         self._truth_topic = truth_topic(settings.name, secrets.token_hex(4))
+        self._keys = read_secrets(settings.ledger.keys, "devices")
+        self._batch_topic = gateway and self._topics.batteries(gateway)
+        if truth.scenario.uplink is not None:
+            self._batch_topic = uplink_topic(settings.name, secrets.token_hex(4))
         self._link = Link(settings.mqtt, "device", retry_s=settings.real_slot_s / 4)
         self._air = Air(truth.site, self._link)
         self._announced: deque[int] = deque(maxlen=8)
@@ -54,11 +54,11 @@ class DeviceHost:
                 due_at = time.monotonic() + max(_PATIENCE_SLOTS * slot_s, _LEAST_PATIENCE_S)
                 self._live(slot and slot + unannounced)
                 slot, unannounced = self._announced.popleft(), 0
-                self._send(self._reporter.arrivals(slot), tagged=True)
+                self._send(slot, tagged=True)
             elif not self._mailbox.quitting:
                 self._live(slot and slot + unannounced)
                 unannounced, due_at = unannounced + 1, time.monotonic() + slot_s
-                self._send(self._reporter.arrivals((slot or 0) + unannounced), tagged=False)
+                self._send((slot or 0) + unannounced, tagged=False)
         self._link.close()
 
     def _on_slot(self, _topic: str, payload: bytes, retained: bool) -> None:
@@ -81,27 +81,14 @@ class DeviceHost:
         )
         self._link.publish(self._truth_topic, lived.encode())
 
-    def _send(self, reports: Reports, tagged: bool) -> None:
-        columns = {
-            "energy_j": reports.energy_j.round(6),
-            "seq": reports.seq.astype(np.int64),
-            **({"slot": reports.slot.astype(np.int64)} if tagged else {}),
-            "active": reports.active.round(4),
-            **dict(zip("xyz", reports.position_m.round(3).T, strict=True)),
-        }
-        given = {
-            key: values.tolist() for key, values in columns.items() if np.isfinite(values).any()
-        }
-        entries: list[dict[str, Any]] = [
-            {key: value for key, value in zip(given, values, strict=True) if math.isfinite(value)}
-            for values in zip(*given.values(), strict=True)
-        ]
-        ids = [self._site.devices.ids[row] for row in reports.device.tolist()]
-        if self._gateway is None:
-            for name, entry in zip(ids, entries, strict=True):
-                self._link.publish(self._topics.battery(name), _compact(entry).encode())
+    def _send(self, slot: int, tagged: bool) -> None:
+        entries = as_entries(self._site, self._reporter.arrivals(slot), self._keys, tagged)
+        if self._batch_topic is None:
+            for entry in entries:
+                topic = self._topics.battery(entry.pop("id"))
+                self._link.publish(topic, _compact(entry).encode())
             return
-        named = [{"id": name, **entry} for name, entry in zip(ids, entries, strict=True)]
-        for start in range(0, len(named), self._batch_size):
-            batch = {"reports": named[start : start + self._batch_size]}
-            self._link.publish(self._topics.batteries(self._gateway), _compact(batch).encode())
+        by_radio = {"slot": slot} if self._world.truth.scenario.uplink else {}
+        for start in range(0, len(entries), self._batch_size):
+            batch = {"reports": entries[start : start + self._batch_size], **by_radio}
+            self._link.publish(self._batch_topic, _compact(batch).encode())

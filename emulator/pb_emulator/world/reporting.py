@@ -1,6 +1,9 @@
 """What devices say about their batteries, and what of it arrives."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +11,9 @@ from pb_controller.core.inputs import Reports
 from pb_emulator.world.chance import dice
 from pb_emulator.world.devices import DeviceWorld
 from pb_proto.arrays import Flags, Floats
+from pb_proto.ledger.mac import report_mac
+from pb_proto.mqtt.messages import Report
+from pb_proto.site.site import Site
 
 
 class Reporter:
@@ -66,6 +72,29 @@ class Reporter:
             charge = np.round(charge / gauge.gauge_step) * gauge.gauge_step
         reading_j: Floats = charge.clip(0.0, 1.0) * devices.capacity_j
         return reading_j
+
+
+def as_entries(
+    site: Site, reports: Reports, keys: Mapping[str, str], tagged: bool = True
+) -> list[dict[str, Any]]:
+    """Each report as JSON with its `id`; with a `mac` from a device that is in `keys`."""
+    columns = {
+        "energy_j": reports.energy_j.round(6),
+        "seq": reports.seq.astype(np.int64),
+        **({"slot": reports.slot.astype(np.int64)} if tagged else {}),
+        "active": reports.active.round(4),
+        **dict(zip("xyz", reports.position_m.round(3).T, strict=True)),
+    }
+    given = {key: values.tolist() for key, values in columns.items() if np.isfinite(values).any()}
+    entries = [
+        {key: value for key, value in zip(given, values, strict=True) if math.isfinite(value)}
+        for values in zip(*given.values(), strict=True)
+    ]
+    for row, entry in zip(reports.device.tolist(), entries, strict=True):
+        if (name := site.devices.ids[row]) in keys:
+            entry["mac"] = report_mac(keys[name], site.settings.name, name, Report(**entry))
+        entry["id"] = name
+    return entries
 
 
 def _chosen(reports: Reports, which: Flags) -> Reports:

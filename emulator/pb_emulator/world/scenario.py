@@ -15,11 +15,15 @@ FAULT_KINDS = {
     "link_blocked": (("device", "beacon"), 0.01),
     "beacon_dead": (("beacon",), 0.0),
     "beacon_weak": (("beacon",), 0.3),
+    "beacon_alters": (("beacon",), 1.0),
+    "beacon_invents": (("beacon",), 0.5),
+    "beacon_withholds": (("beacon",), 1.0),
     "battery_swapped": (("device",), 1.0),
     "device_stuck": (("device",), 0.0),
     "device_claims": (("device",), 0.0),
     "device_fakes_drain": (("device",), 0.01),
 }
+_DISHONESTY = ("beacon_alters", "beacon_invents", "beacon_withholds")
 
 
 class DeviceTruth(Section):
@@ -75,11 +79,21 @@ class ReportTruth(Section):
     """The share that arrive twice."""
 
 
+class UplinkTruth(Section):
+    loss: Number = Field(0.4, ge=0, le=1)
+    """The share of reports that even a beacon close by misses, drawn per link and slot."""
+    range_m: Number = Field(10.0, gt=0)
+    """The distance at which a beacon misses half of the rest too."""
+
+
 class Fault(Section):
     kind: Literal[
         "link_blocked",
         "beacon_dead",
         "beacon_weak",
+        "beacon_alters",
+        "beacon_invents",
+        "beacon_withholds",
         "battery_swapped",
         "device_stuck",
         "device_claims",
@@ -95,7 +109,7 @@ class Fault(Section):
     beacon: str | None = None
     """The beacon's id."""
     value: Number | None = Field(None, ge=0)
-    """The share of gain or power left, or a share of capacity: held, claimed, or lost per slot."""
+    """A share: of gain or power left; of reports; or of capacity held, claimed or lost a slot."""
 
     @model_validator(mode="after")
     def _named(self) -> Self:
@@ -115,7 +129,16 @@ class Scenario(Section):
     devices: DeviceTruth = DeviceTruth()
     radio: RadioTruth = RadioTruth()
     reports: ReportTruth = ReportTruth()
+    uplink: UplinkTruth | None = None
+    """With this section, devices send by radio, and the beacons that hear them relay."""
     faults: list[Fault] = []
+
+    @model_validator(mode="after")
+    def _relayed(self) -> Self:
+        for fault in self.faults:
+            if fault.kind in _DISHONESTY and self.uplink is None:
+                raise ValueError(f"{fault.kind} needs an [uplink] section, so that beacons relay")
+        return self
 
     def faults_in(self, slot: int) -> list[Fault]:
         return [f for f in self.faults if f.slot <= slot < (f.until_slot or slot + 1)]

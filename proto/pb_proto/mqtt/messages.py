@@ -11,12 +11,18 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 MAX_REPORT_BYTES = 4096
 MAX_BATCH_BYTES = 256 * 1024
 MAX_BATCH_REPORTS = 1000
+MAX_LEDGER_BYTES = 32 * 1024
+MAX_LOOSE_ENDS = 8
 
 Counter = Annotated[int, Field(ge=0, le=2**53)]
 Watts = Annotated[float, Field(ge=0, le=1e9)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Metres = Annotated[float, Field(ge=-1e7, le=1e7)]
 Name = Annotated[str, Field(max_length=128)]
+Hex16 = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]  # by the bytes that they spell
+Hex32 = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
+Hex64 = Annotated[str, Field(pattern="^[0-9a-f]{128}$")]
+WitnessVerdict = Literal["ok", "out_of_range", "replayed", "fell_too_fast", "rose_too_fast"]
 
 
 class BadMessage(ValueError):
@@ -73,6 +79,10 @@ class SlotStart(Message):
 class Report(Message):
     """`device/<id>/battery`: `energy_j` or `voltage_v` is enough."""
 
+    model_config = ConfigDict(
+        json_schema_extra={"anyOf": [{"required": ["energy_j"]}, {"required": ["voltage_v"]}]}
+    )
+
     energy_j: float | None = None
     voltage_v: Annotated[float, Field(ge=0, le=1e4)] | None = None
     slot: Counter | None = None
@@ -85,6 +95,8 @@ class Report(Message):
     """The position of a moving device, with `y` and optionally `z`."""
     y: Metres | None = None
     z: Metres | None = None
+    mac: Hex16 | None = None
+    """From a device that has a key: proves the other values."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -111,6 +123,20 @@ class Batch(Message):
     """`gateway/<id>/batteries`. Each entry is a report with an `id`, and is judged by itself."""
 
     reports: Annotated[list[Any], Field(max_length=MAX_BATCH_REPORTS)]
+
+
+class HeardReport(RelayedReport):
+    """A report as a beacon heard it, with what the beacon makes of it."""
+
+    seq: Counter
+    """Tells copies of one report from the device's next one."""
+    verdict: WitnessVerdict = "ok"
+
+
+class Heard(Message):
+    """`beacon/<id>/heard`: reports that came over the air."""
+
+    reports: Annotated[list[HeardReport], Field(max_length=MAX_BATCH_REPORTS)]
 
 
 class Setpoint(Message):
@@ -145,6 +171,38 @@ class BeaconState(Message):
     """Where a mobile beacon is, with `y` and `z`."""
     y: Metres | None = None
     z: Metres | None = None
+
+
+class Seal(Payload):
+    """A block's header, and the controller's signature of it."""
+
+    header: Annotated[str, Field(max_length=1024)]
+    """JSON, as text: the block's hash is the SHA-256 of exactly these bytes."""
+    signature: Hex64
+
+
+class SignRequest(Seal, Message):
+    """`beacon/<id>/sign`: countersign this block, if what it says of you is true."""
+
+    statement: str
+    """What the block says of this beacon: `id/slot/power_w/duty/digest/digest...`."""
+    proof: Annotated[list[Hex32], Field(max_length=32)]
+    """Leads from the statement to the header's `statements`."""
+
+
+class Signed(Message):
+    """`beacon/<id>/signed`: a `signature`, or why it is `refused`."""
+
+    height: Counter
+    signature: Hex64 | None = None
+    refused: Annotated[str, Field(max_length=200)] | None = None
+
+
+class Head(Seal, Message):
+    """`beacon/<id>/head`: retained. The newest block that the beacon has been shown."""
+
+    loose_ends: Annotated[list[Seal], Field(max_length=MAX_LOOSE_ENDS)] = []
+    """Former heads from which the next block shown did not follow."""
 
 
 class Status(Payload):

@@ -48,6 +48,18 @@ class Topics:
     def beacon_status(self, beacon_id: str) -> str:
         return f"{self.root}/beacon/{beacon_id}/status"
 
+    def heard(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/heard"
+
+    def sign(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/sign"
+
+    def signed(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/signed"
+
+    def head(self, beacon_id: str) -> str:
+        return f"{self.root}/beacon/{beacon_id}/head"
+
     def beacon_info(self, beacon_id: str) -> str:
         return f"{self.root}/beacon/{beacon_id}/info"
 

@@ -1,0 +1,62 @@
+"""`pbctl export`."""
+
+import math
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_proto.errors import InputError, RunError
+
+_COLUMNS = ("kind", "id", "energy_j", "final_j", "slots")
+
+
+def command(
+    site: SiteArgument,
+    start: Annotated[
+        str | None,
+        typer.Option("--from", metavar="TIME", help="Such as 2030-01-01 or 2030-01-01T08:00Z."),
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this.")
+    ] = None,
+    from_slot: Annotated[int, typer.Option(min=0, help="The first slot.")] = 0,
+    to_slot: Annotated[int | None, typer.Option(min=0, help="The last slot.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A file, in place of stdout.")
+    ] = None,
+    set_: SetOption = None,
+) -> None:
+    """Energy radiated by each beacon and delivered to each device over a period, as CSV."""
+    from pb_controller.ledger.audit import Auditor
+    from pb_controller.ledger.times import parse_time, show_time
+    from pb_controller.ledger.totals import add_up
+    from pb_controller.store.replay import reading_journal
+    from pb_proto.site.load import load_settings, site_file
+    from pb_proto.tables.writer import write_table
+
+    start_s, end_s = parse_time("--from", start, -math.inf), parse_time("--to", end, math.inf)
+    last_slot = math.inf if to_slot is None else to_slot
+    if start_s >= end_s or from_slot > last_slot:
+        raise InputError("the period ends before it starts")
+    settings = load_settings(site_file(site), overrides(set_))
+    with reading_journal(settings) as journal:
+        totals = add_up(
+            journal,
+            Auditor.of(journal, settings),
+            lambda block: start_s <= block.time < end_s and from_slot <= block.slot <= last_slot,
+        )
+    oldest, first, last = totals.oldest, totals.first, totals.last
+    if oldest is None or first is None or last is None:
+        begins = f"; it begins at slot {oldest.slot}, {show_time(oldest.time)}" if oldest else ""
+        raise RunError(f"the journal holds no slot in that period{begins}")
+    rows = (
+        (*node, round(float(energy_j), 6), round(float(final_j), 6), int(slots))
+        for node, (energy_j, final_j, slots) in sorted(totals.sums.items(), key=lambda n: n[0][0])
+    )
+    write_table(output or sys.stdout, _COLUMNS, rows, spreadsheet_safe=True)
+    period = f"slots {first.slot} to {last.slot}, {show_time(first.time)} to {show_time(last.time)}"
+    cut = oldest.height > 1 and start_s < oldest.time and from_slot < oldest.slot
+    typer.echo(period + "; earlier slots were pruned, and are NOT counted" * cut, err=True)

@@ -1,0 +1,49 @@
+"""`pbctl keys`."""
+
+from typing import Annotated
+
+import typer
+
+from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_proto.errors import RunError
+
+_FOLDER_NAME = "keys"
+
+
+def command(
+    site_path: SiteArgument,
+    all_devices: Annotated[
+        bool, typer.Option("--devices", help="Give every device a key. Its reports then need it.")
+    ] = False,
+    devices: Annotated[
+        list[str] | None, typer.Option("--device", metavar="ID", help="Only this one; repeatable.")
+    ] = None,
+    renew: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="Replace the key of this node, or of `controller`."),
+    ] = None,
+    set_: SetOption = None,
+) -> None:
+    """Make the keys that a site lacks, and turn countersigning on. Safe to run again."""
+    from pb_controller.ledger.keygen import make_keys, turn_on
+    from pb_proto.site.load import load_site, site_file
+
+    site, file = load_site(site_path, overrides(set_)), site_file(site_path)
+    folder = site.settings.ledger.keys or file.parent / _FOLDER_NAME
+    made = make_keys(site, folder, [*(devices or []), *site.devices.ids * all_devices], renew or [])
+    counts = ", ".join(f"{holder} {count}" for holder, count in made.items() if count)
+    print(f"New keys in {folder}: {counts or 'none were lacking'}")
+    if site.settings.ledger.keys is None:
+        if not turn_on(file, _FOLDER_NAME):
+            raise RunError(f'{file}: add keys = "{_FOLDER_NAME}" under [ledger] yourself')
+        print(f"Set ledger.keys in {file}")
+    if made["beacons"]:
+        print(
+            "Give each beacon its key from beacons.secret.json; the controller needs none of them."
+        )
+    if made["devices"]:
+        print("Give each device its key from devices.secret.json; reports without it are refused.")
+    if made["controller"]:
+        print("Give every beacon the controller's key from public.json.")
+    if made.total():
+        print("Then reload the controller.")

@@ -1,0 +1,1 @@
+"""Reports that beacons witness, and blocks that they countersign. See docs/ledger.md."""

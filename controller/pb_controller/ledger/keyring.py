@@ -1,0 +1,32 @@
+"""The keys that a running controller holds."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pb_proto.errors import InputError
+from pb_proto.ledger.keys import CONTROLLER, PUBLIC_FILE, read_public, read_secrets, secret_file
+from pb_proto.site.settings import Settings
+
+if TYPE_CHECKING:
+    from pb_proto.ledger.signing import Signer
+
+
+@dataclass(frozen=True)
+class Keyring:
+    """Empty on a plain site."""
+
+    signer: "Signer | None" = None
+    beacons: dict[str, list[str]] = field(default_factory=dict)  # public, newest first
+    devices: dict[str, str] = field(default_factory=dict, repr=False)
+
+
+def load_keyring(settings: Settings) -> Keyring:
+    if (folder := settings.ledger.keys) is None:
+        return Keyring()
+    from pb_proto.ledger.signing import Signer
+
+    public, secret = read_public(folder), read_secrets(folder, "controller").get(CONTROLLER)
+    if secret is None or (signer := Signer(secret)).public_key not in public.controller[:1]:
+        cause = f"does not hold the controller's key that {PUBLIC_FILE} lists first"
+        raise InputError(cause, secret_file(folder, "controller"))
+    return Keyring(signer, public.beacons, read_secrets(folder, "devices"))

@@ -1,0 +1,1 @@
+"""What controller, beacons and devices must compute alike. docs/ledger.md gives the bytes."""
