@@ -48,7 +48,7 @@ services:
 
   dashboard:
     <<: *container
-    command: pbctl dashboard /site --bind 0.0.0.0 --http-port 8080
+    command: pbctl dashboard /site --listen 0.0.0.0 --http-port 8080
     depends_on: [broker]
     ports: ["127.0.0.1:${DASHBOARD_PORT-18080}:8080"]
     healthcheck:

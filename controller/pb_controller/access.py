@@ -1,7 +1,7 @@
 """Who may read and write which topics of a site, and the same as a Mosquitto ACL file.
 
 Every rule belongs to one named user. Mosquitto's `pattern` rules would be shorter, but they hold
-for all users, so a device called "operator" would get the operator's rights, or the other way round.
+for all users, so a device called "operator" would get the operator's rights.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 from pb_controller.daemon.selfcheck import DROPPED_TOPIC
 from pb_proto.errors import InputError
+from pb_proto.mqtt.border import border_topic
 from pb_proto.mqtt.topics import Topics, check_level
-from pb_proto.site.settings import Settings
 from pb_proto.site.site import Site
 
-_BEACON_READS = ("set", "sign")
+_BEACON_READS = ("set", "sign", "head")
 _BEACON_WRITES = ("state", "status", "heard", "signed", "head")
 
 
@@ -34,7 +34,7 @@ def site_users(
     site: Site, gateways: Iterable[str] = (), devices: bool = True, emulator: bool = False
 ) -> Iterator[User]:
     topics = Topics(site.settings.name)
-    yield from _roles(site.settings, topics)
+    yield from _roles(site, topics)
     if emulator:
         air, beacon = f"pbemu/{site.settings.name}/#", _beacon(topics, "+")
         reports = [topics.battery("+"), topics.batteries("+")]
@@ -60,10 +60,12 @@ def mosquitto_acl(users: Iterable[User], prefix: str = "") -> str:
     return "\n".join(lines) + "\n"
 
 
-def _roles(settings: Settings, topics: Topics) -> Iterator[User]:
-    everything = f"{topics.root}/#"
+def _roles(site: Site, topics: Topics) -> Iterator[User]:
+    settings, everything = site.settings, f"{topics.root}/#"
     foreign = [_foreign_filter(source.topic) for source in settings.foreign]
     reads, writes = [everything, DROPPED_TOPIC, *foreign], [everything]
+    if site.zones is not None:
+        reads.append(border_topic("+"))
     if settings.home_assistant.enabled:
         prefix = settings.home_assistant.prefix
         birth, discovery = f"{prefix}/status", f"{prefix}/device/+/config"
@@ -73,15 +75,15 @@ def _roles(settings: Settings, topics: Topics) -> Iterator[User]:
     yield User("operator", [everything], [topics.request, topics.stop])
     yield User("viewer", [everything])
     if foreign:
-        # A wide pattern must not reach into the site's own topics.
-        yield User("foreign", write=foreign, deny=[everything])
+        # A wide pattern must not reach into the topics of this site, or of another.
+        yield User("foreign", write=foreign, deny=[f"{Topics('+').root}/#"])
 
 
 def _beacon(topics: Topics, name: str) -> User:
     own = f"{topics.root}/beacon/{name}"
     return User(
         user_name("beacon", name),
-        [topics.slot, *(f"{own}/{leaf}" for leaf in _BEACON_READS)],
+        [topics.slot, topics.stop, *(f"{own}/{leaf}" for leaf in _BEACON_READS)],
         [f"{own}/{leaf}" for leaf in _BEACON_WRITES],
     )
 

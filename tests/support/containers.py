@@ -42,12 +42,13 @@ def make_base_image(folder):
     )
     root = folder / "root"
     options = ["--variant=minbase", "--include=ca-certificates", "--components=" + _components()]
-    run("debootstrap", *options, suite, root, _mirror(suite))
-    shutil.rmtree(root / "var/cache/apt/archives")
+    (root / "etc/dpkg/dpkg.cfg.d").mkdir(parents=True)
     (root / "etc/dpkg/dpkg.cfg.d/unsafe-io").write_text("force-unsafe-io\n")
-    (root / "etc/apt/apt.conf.d/proxy").write_text(
-        run("apt-config", "dump", "Acquire::http::Proxy", "Acquire::https::Proxy")
-    )
+    # It mounts /proc and /sys in the tree; if it is interrupted, they must not stay there.
+    run("unshare", "--mount", "debootstrap", *options, suite, root, _mirror(suite))
+    shutil.rmtree(root / "var/cache/apt/archives")
+    proxies = run("apt-config", "dump", "Acquire::http::Proxy", "Acquire::https::Proxy")
+    (root / "etc/apt/apt.conf.d/tests").write_text(f'{proxies}\nAcquire::Languages "none";\n')
     _copy_pip_settings(root)
     run("tar", "-C", root, "-cf", folder / "root.tar", ".")
     path = "ENV PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"

@@ -47,11 +47,13 @@ def cli(program, *arguments, expect=0, env=None):
 class Watcher:
     """An independent MQTT client. Topics under `root` are given without it."""
 
-    def __init__(self, port, root, patterns=("#",)):
+    def __init__(self, port, root, patterns=("#",), login=None):
         self.root, self.seen = root + "/", []
         self._subscribed = threading.Event()
         self.client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.reconnect_delay_set(0.05, 0.05)
+        if login:
+            client.username_pw_set(*login)
         client.on_connect = lambda *_: client.subscribe([(pattern, 0) for pattern in patterns])
         client.on_subscribe = lambda *_: self._subscribed.set()
         client.on_disconnect = lambda *_: self._subscribed.clear()
@@ -136,15 +138,17 @@ class Rig:
             getattr(self, part)()
         return watcher
 
-    def watch(self, patterns=("#",)):
-        self._watchers.append(Watcher(self.port, f"pb/{self.site.settings.name}", patterns))
+    def watch(self, patterns=("#",), login=None):
+        self._watchers.append(Watcher(self.port, f"pb/{self.site.settings.name}", patterns, login))
         return self._watchers[-1]
 
-    def start(self, name, program, command, *arguments):
-        self.children.start_module(name, MODULES[program], command, self.site_dir, *arguments)
+    def start(self, name, program, command, *arguments, env=None):
+        variables = [f"{key}={value}" for key, value in (env or {}).items()]
+        module = [sys.executable, "-P", "-m", MODULES[program], command, self.site_dir]
+        self.children.start(name, ["env", *variables, *module, *map(str, arguments)])
 
-    def controller(self, *arguments, name="controller"):
-        self.start(name, "pbctl", "run", *arguments)
+    def controller(self, *arguments, name="controller", env=None):
+        self.start(name, "pbctl", "run", *arguments, env=env)
 
     def beacons(self, *arguments, name="beacons"):
         self.start(name, "pbemu", "beacon", *arguments)
@@ -164,6 +168,10 @@ class Rig:
 
     def log(self, name="controller"):
         return self.children.log_file(name).read_text()
+
+    def logged(self, text, name="controller", since=0):
+        """Wait for `text` in a log, after its first `since` characters."""
+        eventually(lambda: text in self.log(name)[since:], f"{text!r} in the log of {name}")
 
     def close(self):
         for watcher in self._watchers:

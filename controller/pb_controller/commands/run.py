@@ -1,5 +1,7 @@
 """`pbctl run`."""
 
+import os
+import signal
 from typing import Annotated
 
 import typer
@@ -18,6 +20,10 @@ def command(
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every slot.")] = False,
 ) -> None:
     """Control a site until SIGTERM or Ctrl-C. SIGHUP reloads its files."""
+    # Until the site is read there is nothing to tidy up, and nothing to reload.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+
     from pb_controller.daemon.loop import run_daemon
     from pb_proto.logs import configure_logs
     from pb_proto.site.load import load_site

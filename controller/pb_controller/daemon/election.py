@@ -14,7 +14,7 @@ from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, SlotStart, Status, Summary
 from pb_proto.mqtt.topics import Topics
 
-_SILENT_SLOTS, _LEAST_SILENCE_S = 2.0, 1.0
+_SILENT_SLOTS, _LEAST_SILENCE_S = 1.5, 1.0
 _LONGEST_SLOT_S = 86400.0
 _PLAUSIBLE_COUNT = 2**48  # anything higher would soon overflow a counter
 

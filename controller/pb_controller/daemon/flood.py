@@ -78,17 +78,17 @@ class FloodGate:
             if len(self._muted) >= len(self._known) + _MAX_STRANGERS:
                 return
             self._muted.add(sender)
-            self._mute_slots_left = MUTE_SLOTS
             self._subscribe()
+            # With nobody left to listen to, only the wildcard can find a well-behaved sender.
+            self._mute_slots_left = slots = MUTE_SLOTS if self._subscribed else 1
         reason = (
             f"over {self._limit} messages in a slot on {self._topic_of(sender)}; "
-            f"it is not listened to for {MUTE_SLOTS} slots"
+            f"it is not listened to for {f'{slots} slots' if slots > 1 else 'the rest of it'}"
         )
         self._tell(Event(kind="node_flooding", id=sender, reason=reason))
 
     def _subscribe(self) -> None:
-        allowed = set(self._known or self._regulars) - self._muted if self._muted else set()
-        # Until a well-behaved sender has been heard, only the wildcard can find one.
-        topics = {self._topic_of(name) for name in allowed or ["+"]}
+        allowed = set(self._known or self._regulars) - self._muted if self._muted else {"+"}
+        topics = {self._topic_of(name) for name in allowed}
         self._link.resubscribe(add=topics, drop=self._subscribed - topics)
         self._subscribed = topics

@@ -1,5 +1,6 @@
 """The process around the control loop: its signals, its site file, its supervisor, its health."""
 
+import queue
 import signal
 import threading
 import time
@@ -9,13 +10,14 @@ from dataclasses import replace
 import structlog
 
 from pb_controller.daemon.systemd import Supervisor
+from pb_controller.ledger.keyring import load_keyring
 from pb_proto.errors import InputError
 from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.messages import Summary
 from pb_proto.site.site import Site
 
 # Connections, files and ports are bound to these when the process starts.
-RESTART_KEYS = ("name", "state_dir", "mqtt", "metrics", "zone")
+RESTART_KEYS = ("name", "state_dir", "mqtt", "metrics")
 _UNHEALTHY_SLOTS, _LEAST_UNHEALTHY_S = 3.0, 2.0
 _NOT_LOGGED = {"devices", "beacons", "slot_real_s", "term"}
 
@@ -24,10 +26,11 @@ log = structlog.get_logger()
 
 class Host:
     def __init__(self, load: Callable[[], Site]) -> None:
-        self.mailbox, self.supervisor, self._load = Mailbox(), Supervisor(), load
-        self._reloads_wanted = threading.Semaphore(0)
-        signal.signal(signal.SIGHUP, lambda *_: self.mailbox.post(self._reloads_wanted.release))
+        self.supervisor, self._load = Supervisor(), load
+        self._hangups: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        signal.signal(signal.SIGHUP, lambda *_: self._hangups.put(True))
         self.site = _prepared(load())
+        self.mailbox = Mailbox()  # only now, since it defers SIGTERM until the next wait
         self.status = "starting"
         self._reloaded: list[Site] = []
         self._reload_errors: list[str] = []
@@ -76,7 +79,9 @@ class Host:
 
     def _reload_for_ever(self) -> None:
         """On a thread of its own, since reading a large site takes longer than a slot can wait."""
-        while self._reloads_wanted.acquire():
+        while self._hangups.get():
+            if not self._hangups.empty():
+                continue  # one reading serves them all
             try:
                 site = self._load()
                 running = {key: getattr(self.site.settings, key) for key in RESTART_KEYS}
@@ -89,14 +94,17 @@ class Host:
                 )
                 self._reloaded[:] = [self.site]
                 self._refusal = ""
+                log.info("the site was read again; it applies from the next slot")
             except Exception as error:
                 cause = str(error) if isinstance(error, InputError) else repr(error)
                 log.error("reload refused; the old configuration goes on", cause=cause)
                 self._reload_errors[:] = [f"{cause}; the old configuration goes on"]
                 self._refusal = f"; reload refused: {cause}"
+            self.mailbox.post(lambda: self.waiting(self.status))
 
 
 def _prepared(site: Site) -> Site:
-    """With its gains worked out, so that no slot has to wait for them."""
-    _ = site.links, site.exposure, site.harvesters
+    """With its keys checked and its gains worked out, so that no slot has to wait for them."""
+    load_keyring(site.settings)
+    _ = site.links, site.neighbour_links, site.exposure, site.harvesters
     return site

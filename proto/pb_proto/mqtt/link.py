@@ -179,10 +179,12 @@ class Link:
         # paho calls this while it handles the exception, and passes it nowhere.
         self._fail(explain_failure(sys.exception(), self._settings))
 
-    def _disconnected(self, *_: Any) -> None:
+    def _disconnected(self, *details: Any) -> None:
         was_ready = self.ready.is_set()
         self.ready.clear()
-        if was_ready:
+        if any(isinstance(code, ReasonCode) and code == "Keep alive timeout" for code in details):
+            self._fail(explain_failure(TimeoutError(), self._settings))
+        elif was_ready:
             self._fail("the connection was lost")
         elif self._socket_error != "":
             self._fail(explain_failure(self._socket_error, self._settings))
