@@ -2,6 +2,7 @@
 
 import re
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ import typer
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.fewest import count_that_would_do, place_fewest
+from pb_controller.planning.fleet import keeping_gains_of
 from pb_controller.planning.moves import best_moves
 from pb_controller.planning.output import save_plan
 from pb_controller.planning.place import Method, place
@@ -64,13 +66,19 @@ def command(
     ] = None,
     candidates: Annotated[Path | None, _where("The only mounting points.", "TABLE")] = None,
     installed: Annotated[Path | None, _where("Beacons that stay put.", "TABLE")] = None,
-    built: Annotated[Path | None, _built("Start from this site.", "SITE", "--from")] = None,
+    built: Annotated[
+        Path | None, _built("Move its beacons, or add some with --beacons.", "SITE", "--from")
+    ] = None,
     moves: Annotated[
         int | None,
         _built(f"Move at most this many; {_DEFAULT_MOVES} if absent.", "K", "--moves", min=1),
     ] = None,
 ) -> None:
-    """Place beacons for a table of devices, and write the site and its floor map."""
+    """Place beacons for a table of devices, and write the site and its floor map.
+
+    A new site:    pbctl plan devices.csv --beacons 15 -o lab
+    A built one:   pbctl plan --from lab --moves 3 -o lab-moved
+    """
     changes = overrides(
         set_,
         name=name,
@@ -83,15 +91,23 @@ def command(
     )
     if folder.exists() and not folder.is_dir():
         raise InputError("is a file; -o takes a folder", folder)
-    if built is not None:
-        if devices or beacons or settings or method != Method.OPTIMIZED:
-            raise InputError("--from goes without DEVICES, --beacons, --settings and --method")
-        _plan_moves(load_site(built, changes), moves or _DEFAULT_MOVES, seed, folder)
-    elif devices is None or moves is not None:
-        raise InputError("give either a table of DEVICES, or --from SITE with --moves")
+    count = _beacon_count(beacons or "auto")
+    if built is not None and devices is None and settings is None:
+        site = load_site(built, changes)
+    elif built is None and devices is not None:
+        site = _bare_site(devices, settings, changes, folder)
     else:
-        count = _beacon_count(beacons or "auto")
-        _plan_site(_bare_site(devices, settings, changes, folder), count, method, seed, folder)
+        raise InputError("give either a table of DEVICES, with any --settings, or --from SITE")
+    if site.zones is not None:
+        raise InputError("this is one zone: plan the whole site, then split it again")
+    if built is None or beacons is not None:
+        if moves is not None:
+            raise InputError("--moves goes with --from SITE, and without --beacons")
+        _plan_site(site, count, method, seed, folder)
+    elif method != Method.OPTIMIZED:
+        raise InputError(f"--method {method.value} places new beacons; give --beacons too")
+    else:
+        _plan_moves(site, moves or _DEFAULT_MOVES, seed, folder)
 
 
 def _plan_site(bare: Site, count: int | None, method: Method, seed: int, folder: Path) -> None:
@@ -118,7 +134,8 @@ def _plan_moves(site: Site, most: int, seed: int, folder: Path) -> None:
     for move in moves:
         print(report.describe_move(site, move))
     if len(moves) < most:
-        print(f"No {'further ' if moves else ''}single move was found that pays.")
+        fixed = " (beacons in plan.installed stay put)" if site.settings.plan.installed else ""
+        print(f"No {'further ' if moves else ''}single move was found that pays{fixed}.")
     found = Assessment(site)
     print(*report.summary(found), *report.shortfalls(found), sep="\n")
     save_plan(found, folder, moves)
@@ -129,10 +146,10 @@ def _bare_site(devices: Path, file: Path | None, changes: dict[str, Any], folder
     name = re.sub(r"[^\w-]+", "-", folder.resolve().name)[:40].strip("-") or "site"
     tables = {"devices": devices, "beacons": folder / "beacons.csv"}
     settings = load_settings(file, changes | tables, {"name": name})
-    installed = Beacons.build([], np.zeros((0, 3)), settings.beacon)
-    if settings.plan.installed is not None:
-        installed = read_beacons(settings.plan.installed, settings)
-    return assemble_site(settings, read_devices(devices, settings), installed)
+    none = Beacons.build([], np.zeros((0, 3)), settings.beacon)
+    site = assemble_site(settings, read_devices(devices, settings), none)
+    installed = read_beacons(settings.plan.installed, settings) if settings.plan.installed else none
+    return keeping_gains_of(replace(site, beacons=installed), installed.ids)
 
 
 def _beacon_count(text: str) -> int | None:

@@ -1,5 +1,6 @@
 """Adding beacons to a site, naming them, and reading where they may go."""
 
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from itertools import count, islice
 
@@ -60,8 +61,15 @@ def with_beacons(site: Site, added_m: Floats) -> Site:
         if column.name != "ids"
     }
     # A link measured under a new beacon's id was to some other beacon.
-    gains = {link: gain for link, gain in site.measured_gains.items() if link[1] in old.row_of}
-    return replace(site, beacons=Beacons(ids=old.ids + new.ids, **columns), measured_gains=gains)
+    site = keeping_gains_of(site, old.ids)
+    return replace(site, beacons=Beacons(ids=old.ids + new.ids, **columns))
+
+
+def keeping_gains_of(site: Site, beacon_ids: Iterable[str]) -> Site:
+    """The site without the measured links of other beacons, which no longer stand there."""
+    kept = set(beacon_ids)
+    gains = {link: gain for link, gain in site.measured_gains.items() if link[1] in kept}
+    return replace(site, measured_gains=gains)
 
 
 def add_beacons(site: Site, floor: Floor, near_m: Floats) -> Site:

@@ -80,13 +80,17 @@ class Layout:
         self._device_home = self._rows[self._tree.query(self.devices_m)[1]]
         self._cell_home = self._rows[self._tree.query(centre_m)[1]]
 
-    def sweep(self, around: Flags, rng: np.random.Generator) -> Iterator[tuple[Cut, float]]:
+    def sweep(
+        self, around: Flags, rng: np.random.Generator, first: Flags | None = None
+    ) -> Iterator[tuple[Cut, float]]:
         """Patches that take in all these beacons, each with the share of them done before it."""
         waiting = around & self.present
-        total = int(waiting.sum())
-        for beacon in rng.permutation(np.flatnonzero(waiting)):
+        order = rng.permutation(np.flatnonzero(waiting))
+        if first is not None:
+            order = order[np.argsort(~first[order], kind="stable")]
+        for beacon in order:
             if waiting[beacon] and self.present[beacon]:
-                near, done = self.neighbours(beacon), 1 - waiting.sum() / total
+                near, done = self.neighbours(beacon), 1 - np.count_nonzero(waiting) / len(order)
                 waiting[near if self.is_one_patch else near[:_HEART_BEACONS]] = False
                 if (cut := self.cut(near)) is not None:
                     yield cut, done

@@ -176,9 +176,17 @@ def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
         zorder=3,
         label="beacon",
     )
+    stack_m, uneven = 0.025 * np.ptp(axes.get_xlim()), np.ptp(beacons_m[:, 2]) > 0.1
     labelled: Ints = np.arange(len(beacons_m) if len(beacons_m) <= _MOST_LABELS else 0)
     for row in labelled:
-        _label(axes, site.beacons.ids[row], beacons_m[row], rise_pt=8)
+        # Beacons above each other share one label, which the first of them carries.
+        stack = np.flatnonzero((abs(beacons_m - beacons_m[row])[:, :2] < stack_m).all(axis=1))
+        if row == stack[0]:
+            names = [
+                site.beacons.ids[each] + (f" z={beacons_m[each, 2]:.1f}" if uneven else "")
+                for each in stack
+            ]
+            _label(axes, "\n".join(names), beacons_m[row], rise_pt=8)
     axes.set_title(title, parse_math=False, fontsize=11)
     legend = axes.figure.legend(loc="outside lower center", ncols=5, frameon=False)
     for handle in legend.legend_handles:

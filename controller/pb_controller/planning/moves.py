@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pb_controller.planning.descent import Schedule, descend
-from pb_controller.planning.fleet import read_floor
+from pb_controller.planning.fleet import keeping_gains_of, read_floor
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import PATCH_BEACONS, Cut, Layout
 from pb_controller.planning.objective import Objective
@@ -87,8 +87,8 @@ def _moved(site: Site, floor: Floor, beacon: int, to_m: Floats) -> Site:
     position_m, beacon_id = site.beacons.position_m.copy(), site.beacons.ids[beacon]
     position_m[beacon] = to_m.round(3) + 0.0
     position_m = floor.settle(position_m, np.arange(len(position_m)) == beacon)
-    gains = {link: gain for link, gain in site.measured_gains.items() if link[1] != beacon_id}
-    return replace(site, beacons=replace(site.beacons, position_m=position_m), measured_gains=gains)
+    site = replace(site, beacons=replace(site.beacons, position_m=position_m))
+    return keeping_gains_of(site, set(site.beacons.ids) - {beacon_id})
 
 
 def _proposals(

@@ -13,6 +13,10 @@ from pb_controller.planning.patch import PEAK, STEADY, Patch, People, Trials
 from pb_proto.arrays import Floats, Ints
 from pb_proto.physics.radio import MIN_DISTANCE_M
 
+# Needs swing by about this share as batteries fill and drain. A beacon at its limit leaves that to
+# far ones, at many times the cost, so steady powers keep this much room below the highest.
+SWING = 0.15
+_LOG_SWING = float(np.log1p(SWING))
 # A penalty always leaves a little unmet, so it aims this much (in log coverage) past each goal.
 OVERSHOOT = 0.006
 # Headroom and limits are goals to reach; steady coverage only prices the power.
@@ -75,7 +79,7 @@ class Objective:
             unsafe = np.maximum(patch.failsafe_w @ share - 1, 0.0).sum(axis=1)
         log_coverage = np.log(self._coverage(self._gains(trials.position_m)[0], allowed_w))
         steady, peak = log_coverage[:, STEADY], log_coverage[:, PEAK]
-        short = np.maximum(-steady, 0.0) * (peak > 0)
+        short = np.maximum(np.minimum(peak - _LOG_SWING, 0.0) - steady, 0.0) * (peak > 0)
         # Roots, so that a few devices far short cost less than many a little short.
         missed = (
             _MISSED_HEADROOM * np.maximum(np.log1p(patch.headroom) - np.maximum(peak, 0.0), 0.0)
@@ -98,6 +102,7 @@ class Objective:
         coverage = self._coverage(gain, power_w)
         pull = -np.log(coverage)
         steady, peak = pull[:, STEADY], pull[:, PEAK]
+        steady -= np.maximum(peak + _LOG_SWING, 0.0)  # what leaves no room to swing is let off
         steady *= peak < 0  # a device that cannot be sustained is not paid for
         peak += aim.log_headroom + OVERSHOOT
         peak *= _GOAL_STIFFNESS * self._priority / (1 + np.square(peak / aim.give_up))
@@ -139,7 +144,9 @@ class Objective:
         lifted[:, :3], lifted[:, 3] = flat_m, np.einsum("ba,ba->b", flat_m, flat_m)
         distance_m2 = (lifted @ self._lifted).reshape(*position_m.shape[:2], -1)
         np.maximum(distance_m2, MIN_DISTANCE_M**2, out=distance_m2)
-        return distance_m2 ** (-self.patch.law.exponent / 2), distance_m2
+        gain = np.log2(distance_m2)  # a third quicker than `**`
+        gain *= -self.patch.law.exponent / 2
+        return np.exp2(gain, out=gain), distance_m2
 
     def _coverage(self, gain: Floats, power_w: Floats) -> Floats:
         result: Floats = (power_w @ gain) * self._per_w + self._outside

@@ -7,10 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
+
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.moves import Move
 from pb_controller.planning.terminal import can_draw
 from pb_proto.site.load import assemble_site
+from pb_proto.site.measurements import read_gains
 from pb_proto.site.site import Site
 from pb_proto.site.sources import SITE_FILE_NAME
 from pb_proto.site.write import write_site
@@ -39,6 +42,9 @@ def _with_current_gains(site: Site, scratch: Path) -> Site:
     radio = site.settings.radio
     if radio.gains is None:
         return site
+    listed = read_gains(radio.gains, site.devices, site.beacons.take(np.arange(0)))
+    if not (stale := len(listed) - len(site.measured_gains)):
+        return site
     table = None
     if site.measured_gains:
         table = scratch / "gains.csv"
@@ -47,6 +53,6 @@ def _with_current_gains(site: Site, scratch: Path) -> Site:
         ]
         with table.open("w", encoding="utf-8", newline="") as stream:
             write_table(stream, ["device", "beacon", "gain_db"], rows)
-    print("Measured gains are kept only for beacons that stay put.", file=sys.stderr)
+    print(f"Measured gains left out, as their beacons moved: {stale:,}", file=sys.stderr)
     radio = radio.model_copy(update={"gains": table})
     return replace(site, settings=site.settings.model_copy(update={"radio": radio}))

@@ -1,5 +1,7 @@
 """Where mobile beacons should head: a short descent from where they are. No I/O and no clock."""
 
+from itertools import islice
+
 import numpy as np
 
 from pb_controller.planning.descent import Schedule, descend
@@ -16,15 +18,14 @@ _WORTH_TRAVELLING = 0.01
 _MOST_PATCHES = 32
 
 
-def relocate(site: Site, movable: Flags) -> Floats:
-    """A target for every beacon. Only movable ones change, and each keeps its height."""
+def relocate(site: Site, movable: Flags, turn: int = 0) -> Floats:
+    """A target for every beacon. Only movable ones change, and each keeps its height.
+
+    On a site too large for one call, `turn` picks the patches, so that all get theirs in time.
+    """
     layout = Layout(site, Floor.of(site).levelled(), movable)
-    urgent = movable & layout.beside_short_devices(layout.headroom)
-    around = urgent if urgent.sum() > _MOST_PATCHES else movable
-    patches = zip(
-        range(_MOST_PATCHES), layout.sweep(around, np.random.default_rng(0)), strict=False
-    )
-    for _, (cut, _) in patches:
+    urgent = layout.beside_short_devices(layout.headroom)
+    for cut, _ in islice(layout.sweep(movable, np.random.default_rng(turn), urgent), _MOST_PATCHES):
         patch, objective = cut.patch, Objective(cut.patch)
         # The first trial stays put and only adjusts its powers; the last leaves the hopeless.
         free = np.array([np.zeros_like(patch.movable), patch.movable, patch.movable])

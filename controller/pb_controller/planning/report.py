@@ -33,6 +33,8 @@ def summary(found: Assessment) -> Iterator[str]:
         f"Expected power: {_watts(found.expected_power_w)} of "
         f"{_watts(site.beacons.max_power_w.sum())} installed{bursts}{starved}"
     )
+    if site.zones is not None:
+        yield "One zone: what its neighbours add is left out, and it has its share of the exposure."
 
 
 def shortfalls(found: Assessment) -> Iterator[str]:
@@ -58,8 +60,8 @@ def shortfalls(found: Assessment) -> Iterator[str]:
 def advice(found: Assessment) -> Iterator[str]:
     if found.out_of_reach.any():
         yield (
-            "Move beacons (pbctl plan --from SITE --moves 3) or add some "
-            "(pbctl plan DEVICES --settings SITE --installed BEACONS --beacons auto)."
+            "Move beacons (pbctl plan --from SITE --moves 3 -o DIR), "
+            "or add some (pbctl plan --from SITE --beacons auto -o DIR)."
         )
     if found.paying_for_exposure.any():
         yield "Mount beacons farther from people, or use more of them, each at less power."

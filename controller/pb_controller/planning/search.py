@@ -14,6 +14,9 @@ _CROSSED_SHARE = 0.4
 # A batch of this many links stays in the processor's cache.
 _BATCH_LINKS = 64_000
 _FEWEST_CHILDREN = 6
+# A search ends after this many generations per movable beacon without a notable gain, which is
+# counted in units of one beacon's mean power.
+_PATIENCE, _NOTABLE_COST = 1.5, 0.03
 # Layouts whose beacons all lie this close (in spacings) to another's count as the same one.
 _ALIKE = 0.5
 
@@ -45,13 +48,18 @@ def search(
 ) -> Trials:
     """The best layouts found, best first; the starting ones compete too.
 
-    The search ends early once `enough` accepts the devices' margins in the best layout.
+    The search ends early once `enough` accepts the devices' margins in the best layout, or stalls.
     """
     stiffness = effort.schedule.stiffness[1]
     parents, verdict = _fittest(objective, start, stiffness, len(start))
+    best_cost, improved = verdict.cost[0], 0
     for generation in range(effort.generations):
         if enough(verdict.margin[0]):
             return parents
+        if verdict.cost[0] < best_cost - _NOTABLE_COST:
+            best_cost, improved = verdict.cost[0], generation
+        if generation - improved > _PATIENCE * objective.patch.movable.sum():
+            break
         children = _breed(objective, parents, verdict, effort.children, rng)
         if generation == 0:  # the starting layouts have not been downhill yet
             children = parents.join(children).take(np.arange(max(effort.children, len(parents))))
