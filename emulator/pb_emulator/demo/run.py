@@ -63,9 +63,8 @@ def run_demo(
             board, online = Scoreboard(site, link, slots, warm_up_slots), []
             link.on(topics.beacon_status("+"), lambda *_: online.append(True))
             link.start()
-            # Devices come last: once they hear a slot they consume, powered or not.
             children.start_module("beacons", "pb_emulator", "beacon", folder, *node_arguments)
-            children.start_module("controller", "pb_controller", "run", folder)
+            children.start_module("devices", "pb_emulator", "device", folder, *node_arguments)
             children.start_module(
                 "dashboard", "pb_controller", "dashboard", folder, "--http-port", http_port
             )
@@ -73,7 +72,8 @@ def run_demo(
             if not mailbox.quitting:
                 console.print(f"Dashboard: {dashboard_url()}")
             wait_for("the beacons", lambda: len(online) >= len(site.beacons))
-            children.start_module("devices", "pb_emulator", "device", folder, *node_arguments)
+            # It comes last: once devices hear a slot they consume, powered or not.
+            children.start_module("controller", "pb_controller", "run", folder)
 
             live = Live(board, console=console, refresh_per_second=6)
             with live if console.is_terminal else nullcontext():

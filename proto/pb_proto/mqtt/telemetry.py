@@ -95,7 +95,7 @@ class Troubled(Payload):
 
 
 class Snapshot(Message):
-    """`snapshot`: retained; the whole site in one message, at most ten times a second."""
+    """`snapshot`: retained; the whole site in one message, at most five times a second."""
 
     slot: Counter
     unix_s: float

@@ -15,10 +15,10 @@ from pb_proto.mqtt.messages import Summary
 from pb_proto.mqtt.telemetry import KINDS, Layout, NodeKind, TelemetryTopics
 from pb_proto.site.site import Site
 
-_BUSY_SHARE = 0.03  # of real time, for the snapshot and again for the nodes' topics
-_SNAPSHOT_PAUSE_S, _ROUND_PAUSE_S = 0.1, 0.5
+_BUSY_SHARE = 0.015  # of real time, for the snapshot and again for the nodes' topics
+_SNAPSHOT_PAUSE_S, _ROUND_PAUSE_S = 0.2, 0.5
 # One kind's round may take this share of a slot, within these bounds. A stop has to wait for it.
-_ROUND_SHARE, _SHORTEST_ROUND_S, _LONGEST_ROUND_S = 0.05, 0.01, 0.2
+_ROUND_SHARE, _SHORTEST_ROUND_S, _LONGEST_ROUND_S = 0.05, 0.01, 0.1
 
 
 class Pace:

@@ -4,7 +4,7 @@ import { Chart } from "./chart.js";
 import { FloorMap } from "./map.js";
 import { clock, figure } from "./surface.js";
 
-const POLL_MS = 400, PATIENCE_MS = 5000;
+const POLL_MS = 400, PATIENCE_MS = 5000, FRESH_S = 3;
 const $ = (id) => document.getElementById(id);
 const map = new FloorMap($("map"), (node) => select(node, false));
 const charts = [new Chart($("power-chart"), "beacon"), new Chart($("lowest-chart"), "full")];
@@ -53,15 +53,17 @@ function showFigures(site) {
     $(id).classList.toggle("alarm", alarm);
   };
   const powerW = site.stopped ? 0 : site.total_power_w, held = Object.keys(site.overrides_w);
-  const counts = ["short", "silent", "distrusted"].map((what) => `${figure(site[`devices_${what}`])} ${what}`);
+  const counts = ["short", "silent", "distrusted"]
+    .filter((what) => site[`devices_${what}`]).map((what) => `${figure(site[`devices_${what}`])} ${what}`);
   fill("when", `slot ${site.slot} · ${duration(site.age_s)} ago`);
-  tile("served", site.devices - site.devices_short, `of ${figure(site.devices)}`, site.devices_short > 0, counts.join(" · "));
+  tile("served", site.devices - site.devices_short, `of ${figure(site.devices)}`, site.devices_short > 0,
+    counts.join(" · ") || "all heard and trusted");
   tile("lowest", site.min_energy_j, "J", site.min_energy_j < site.threshold_j,
     nodeLink("device", site.lowest_device), ` · reserve ${figure(site.threshold_j)} J`);
   tile("power", powerW, `of ${figure(site.full_power_w)} W`, false, `${figure((powerW * 24) / 1000)} kWh a day · ${site.policy}`);
   tile("beacons", site.beacons - site.beacons_down, `of ${figure(site.beacons)}`, site.beacons_down > 0,
-    `${figure(site.beacons_down)} down · `,
-    ...(held.length === 1 ? [nodeLink("beacon", held[0]), " overridden"] : [`${held.length} overridden`]));
+    `${site.beacons_down ? figure(site.beacons_down) : "none"} down`,
+    ...(held.length ? [" · ", held.length > 1 ? figure(held.length) : nodeLink("beacon", held[0]), " overridden"] : []));
 
   const unlisted = site.troubled_count - site.troubled.length;
   fill("troubled-title", `Needs attention${site.troubled_count ? ` (${figure(site.troubled_count)})` : ""}`);
@@ -107,16 +109,17 @@ function showDetails() {
   const { kind, id } = map.selected, nodes = map.nodes?.[kind], percent = nodes?.level[nodes.ids.indexOf(id)];
   const info = latest.node?.kind === kind && latest.node.id === id ? latest.node : null;
   const listed = latest.troubled?.find((node) => node.kind === kind && node.id === id), why = listed ?? info;
+  const fresh = info && (latest.slot - info.slot) * latest.slot_real_s < FRESH_S;
   const facts = {
-    ...(percent !== undefined && { [kind === "device" ? "Charge" : "Load"]: `${percent}%` }),
-    ...(info ? { "As of": `slot ${info.slot}`, ...nodeFacts(info) }
+    ...(percent !== undefined && !fresh && { [kind === "device" ? "Charge now" : "Load now"]: `${percent}%` }),
+    ...(info ? { ...(!fresh && { "As of": `slot ${info.slot}` }), ...nodeFacts(info) }
       : { Details: "None yet. A large site publishes its nodes in turn; pbctl status SITE ID asks for one now." }),
   };
   fill("node-kind", kind === "device" ? "Device" : "Beacon");
   fill("node-id", id);
   $("node-gauge").style.width = `${percent ?? 0}%`;
   $("node-trouble").hidden = !why?.trouble;
-  fill("node-trouble", make("b", `${words(why?.trouble ?? "")}: `), why?.reason ?? "");
+  fill("node-trouble", make("b", words(why?.trouble ?? "")), why?.reason ?? "");
   fill("node-facts", ...Object.entries(facts).flatMap(([name, value]) => [make("dt", name), make("dd", value)]));
 }
 

@@ -1,10 +1,11 @@
 // The floor: devices as dots by charge, beacons as diamonds by power. Drag, zoom and pick.
-// In a crowd, nodes become plain squares, which are far cheaper to draw.
+// In a crowd, nodes become squares that are written straight into pixels, which is far cheaper.
 
 import { Surface, figure, roundUp } from "./surface.js";
 
 const RAMP = [[0, "empty"], [25, "low"], [45, "half"], [80, "full"], [100, "full"]];
 const DOWN = 32, MARGIN = 26, PICK_PX = 18, MOST_LABELS = 60, MOST_SHAPES = 2500, TURN = 2 * Math.PI;
+const PERCENTS = [...Array(101).keys()];
 
 const bytes = (base64) => {
   const text = atob(base64), result = new Uint8Array(text.length);
@@ -13,6 +14,14 @@ const bytes = (base64) => {
 };
 const floats = (base64) => new Float32Array(bytes(base64).buffer);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const rgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+
+/** What is drawn last stays on top. */
+function emptiestLast(devices) {
+  const byLevel = PERCENTS.map(() => []);
+  for (const device of devices) byLevel[device.level].push(device);
+  return [].concat(...byLevel.reverse());
+}
 
 export class FloorMap extends Surface {
   nodes = null; // by kind: ids, xy, and per row a level in percent and trouble bits
@@ -21,6 +30,7 @@ export class FloorMap extends Surface {
   #centre = [0, 0];
   #pointers = new Map();
   #dragged = 0;
+  #crowd = null;
 
   constructor(canvas, onPick) {
     super(canvas);
@@ -156,25 +166,34 @@ export class FloorMap extends Surface {
       for (let row = 0; row < ids.length; row++) {
         const x = px(xy[2 * row]), y = py(xy[2 * row + 1]);
         if (x > -20 && y > -20 && x < width + 20 && y < height + 20) {
-          shown.push({ x, y, id: ids[row], level: level[row], trouble: trouble[row] });
+          shown.push({ x, y, id: ids[row], level: Math.min(level[row], 100), trouble: trouble[row] });
         }
       }
       return shown;
     };
     const devices = inView(this.nodes.device), beacons = inView(this.nodes.beacon);
     const gridM = roundUp(70 / this.#scale);
-    const deviceR = clamp(this.#spacing("device") / 5, 0.6, 5.5);
-    const beaconR = clamp(this.#spacing("beacon") / 7, 0.6, 9);
+    const deviceR = clamp(this.#spacing("device") / 6, 0.9, 5.5);
+    const beaconR = clamp(this.#spacing("beacon") / 8, 1, 9);
     this.#drawFloor(pen, px, py, gridM);
-    this.#drawBeacons(pen, beacons, beaconR);
-    this.#drawDevices(pen, devices, deviceR);
+    if (devices.length + 3 * beacons.length > MOST_SHAPES) {
+      this.#drawCrowd(pen, beacons, beaconR, devices, deviceR);
+    } else {
+      this.#drawBeacons(pen, beacons, beaconR);
+      this.#drawDevices(pen, devices, deviceR);
+    }
     this.#drawRings(pen, devices, deviceR + 3);
     this.#drawRings(pen, beacons, beaconR + 4);
 
     [pen.fillStyle, pen.textAlign] = [this.colour("soft"), "center"];
+    [pen.strokeStyle, pen.lineWidth, pen.lineJoin] = [`${this.colour("card")}b0`, 3, "round"];
     for (const [nodes, below] of [[beacons, beaconR + 14], [this.#zoom > 1 ? devices : [], deviceR + 13]]) {
       if (nodes.length * 8000 > width * height || nodes.length > MOST_LABELS) continue;
-      for (const { x, y, id } of nodes) pen.fillText(id.length > 14 ? `${id.slice(0, 13)}…` : id, x, y + below);
+      for (const { x, y, id } of nodes) {
+        const label = id.length > 14 ? `${id.slice(0, 13)}…` : id;
+        pen.strokeText(label, x, y + below);
+        pen.fillText(label, x, y + below);
+      }
     }
     [pen.strokeStyle, pen.lineWidth, pen.textAlign] = [this.colour("soft"), 1, "left"];
     const barEnd = 1 + gridM * this.#scale;
@@ -213,15 +232,6 @@ export class FloorMap extends Surface {
       for (const [dx, dy] of [[0, -r], [r, 0], [0, r], [-r, 0]]) pen.lineTo(x + dx, y + dy);
       pen.closePath();
     };
-    if (radius < 3 || beacons.length > MOST_SHAPES / 3) {
-      pen.fillStyle = ink;
-      for (const { x, y, level } of beacons) {
-        pen.globalAlpha = 0.08 + level / 250;
-        pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
-      }
-      pen.globalAlpha = 1;
-      return;
-    }
     for (const { x, y, level } of radius > 6 ? beacons : []) {
       const reach = radius * (1 + 0.55 * Math.sqrt(level)), glow = pen.createRadialGradient(x, y, 0, x, y, reach);
       glow.addColorStop(0, `${ink}40`);
@@ -246,37 +256,54 @@ export class FloorMap extends Surface {
   }
 
   #drawDevices(pen, devices, radius) {
-    const byLevel = Array.from({ length: 21 }, () => []);
-    for (const device of devices) byLevel[Math.round(Math.min(device.level, 100) / 5)].push(device);
-    const round = devices.length <= MOST_SHAPES;
-    for (let step = 20; step >= 0; step--) { // the emptiest end up on top
-      pen.fillStyle = this.#chargeColour(5 * step);
-      for (const { x, y } of byLevel[step]) {
-        if (!round) {
-          pen.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
-          continue;
-        }
-        pen.beginPath();
-        pen.arc(x, y, radius, 0, TURN);
-        pen.fill();
-      }
+    const colours = this.#chargeColours();
+    for (const { x, y, level } of emptiestLast(devices)) {
+      pen.fillStyle = `rgb(${colours[level]})`;
+      pen.beginPath();
+      pen.arc(x, y, radius, 0, TURN);
+      pen.fill();
     }
   }
 
-  /** With thousands in trouble, rings would hide the very dots that show it. */
+  #drawCrowd(pen, beacons, beaconR, devices, deviceR) {
+    const { width, height } = this.canvas, ratio = devicePixelRatio, ink = rgb(this.colour("beacon"));
+    if (this.#crowd?.image.width !== width || this.#crowd.image.height !== height) {
+      this.#crowd = { image: new ImageData(width, height), layer: new OffscreenCanvas(width, height) };
+    }
+    const { image, layer } = this.#crowd, pixels = new Uint32Array(image.data.buffer).fill(0);
+    const stamp = (nodes, radius, colours) => {
+      const side = Math.round(2 * radius * ratio), packed = new Uint32Array(new Uint8Array(colours.flat()).buffer);
+      for (const { x, y, level } of nodes) {
+        const left = Math.round(x * ratio - side / 2), top = Math.round(y * ratio - side / 2);
+        if (left < 0 || top < 0 || left + side > width || top + side > height) continue;
+        for (let row = top; row < top + side; row++) {
+          for (let column = left; column < left + side; column++) pixels[row * width + column] = packed[level];
+        }
+      }
+    };
+    stamp(beacons, beaconR, PERCENTS.map((percent) => [...ink, 20 + percent]));
+    stamp(emptiestLast(devices), deviceR, this.#chargeColours().map((colour) => [...colour, 255]));
+    layer.getContext("2d").putImageData(image, 0, 0);
+    pen.drawImage(layer, 0, 0, width / ratio, height / ratio);
+  }
+
+  /** With very many in trouble, rings would hide the very dots that show it. */
   #drawRings(pen, nodes, radius) {
     const troubled = nodes.filter((node) => node.trouble);
     [pen.strokeStyle, pen.lineWidth] = [this.colour("alarm"), radius > 6 ? 2 : 1];
-    for (const { x, y } of troubled.length <= MOST_SHAPES ? troubled : []) {
+    for (const { x, y } of troubled.length <= MOST_SHAPES / 4 ? troubled : []) {
       pen.beginPath();
       pen.arc(x, y, radius, 0, TURN);
       pen.stroke();
     }
   }
 
-  #chargeColour(percent) {
-    const next = RAMP.findIndex(([at]) => at >= Math.max(percent, 1));
-    const [[from, low], [to, high]] = RAMP.slice(next - 1);
-    return `color-mix(in srgb, ${this.colour(low)}, ${this.colour(high)} ${(100 * (percent - from)) / (to - from)}%)`;
+  /** Red, green and blue for each percent of charge. */
+  #chargeColours() {
+    const stops = RAMP.map(([at, name]) => [at, rgb(this.colour(name))]);
+    return PERCENTS.map((percent) => {
+      const [[from, low], [to, high]] = stops.slice(stops.findIndex(([at]) => at >= Math.max(percent, 1)) - 1);
+      return low.map((part, n) => Math.round(part + ((high[n] - part) * (percent - from)) / (to - from)));
+    });
   }
 }

@@ -1,0 +1,26 @@
+"""`pbctl schemas`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Write one file for each into this folder."),
+    ] = None,
+) -> None:
+    """Print the JSON Schema of every MQTT payload, by name."""
+    from pb_controller.monitor.schemas import SUFFIX, payload_schemas
+
+    schemas = payload_schemas()
+    if output is None:
+        print(json.dumps(schemas, indent=2))
+        return
+    output.mkdir(parents=True, exist_ok=True)
+    for name, schema in schemas.items():
+        (output / f"{name}{SUFFIX}").write_text(json.dumps(schema, indent=2) + "\n")
+    typer.echo(f"{len(schemas)} schemas written to {output}", err=True)
