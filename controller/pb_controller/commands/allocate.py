@@ -28,12 +28,14 @@ def command(
     from pb_controller.core.inputs import Inputs
     from pb_controller.core.slot import run_slot
     from pb_controller.core.state import initial_state
+    from pb_controller.solvers.solve import preload
     from pb_proto.site.load import load_site
 
     site = load_site(site_path, overrides(set_, control__policy=policy))
     reports = _read_batteries(batteries, site)
     if missing := len(site.devices) - len(reports.device):
         typer.echo(f"{missing} devices are not in {batteries}, and count as never heard", err=True)
+    preload(len(site.devices), len(site.beacons))
     started = time.perf_counter()
     inputs = Inputs.plain(site, 1, reports, elapsed_slots=0.0, held_slots=0.0)
     outcome = run_slot(site, initial_state(site), inputs)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pb_controller.core.bursts import can_burst
+from pb_controller.core.forecast import doubt_w
 from pb_controller.core.state import ACTIVITY, ENERGY, State
 from pb_controller.solvers.problem import ESSENTIAL_W
 from pb_proto.arrays import Flags, Floats
@@ -17,6 +18,7 @@ _HORIZON_SLOTS = 20.0
 _CAUTION_SHARE = 0.5  # of the way from reserve to target: below it, urgency rises from 0 to 1
 BLIND_RATION = 1.2  # times the expected draw, for a device whose level is unknown
 _SILENT_GAPS = 6.0
+_REVIVAL_SLOTS = 10
 # What a device's whole need is worth, in beacons at full power. A beacon is raised for a device
 # only if its full power would cover at least 1 / worth of that need, which spares the far ones.
 _WORTH_CALM, _WORTH_URGENT, _WORTH_HOPELESS, _WORTH_SACRIFICED = 10.0, 300.0, 10.0, 1.0
@@ -46,7 +48,18 @@ def silent(state: State) -> Flags:
     return state.record.silent_slots > _SILENT_GAPS * state.record.usual_gap_slots
 
 
-def predictive_demand(site: Site, state: State, reach_w: Floats) -> Demand:
+def _reviving(state: State, reserve_j: Floats) -> Flags:
+    """Devices that fell silent while low have browned out, and their ration was not enough.
+
+    Or they are gone, so all the power is tried on them in spells that get ever rarer.
+    """
+    lost = silent(state) & (state.record.claim_j < reserve_j) & (state.trust.distrust == 0)
+    slots = state.record.silent_slots[lost]
+    lost[lost] = slots - 2 ** np.floor(np.log2(slots)) < _REVIVAL_SLOTS
+    return lost
+
+
+def predictive_demand(site: Site, state: State, reach_w: Floats, upper_w: Floats) -> Demand:
     """The expected draw, a slow pull towards the target, and a hard one near the reserve.
 
     Batteries then absorb the noise in consumption, and the beacons stay near their cheapest mix.
@@ -60,7 +73,9 @@ def predictive_demand(site: Site, state: State, reach_w: Floats) -> Demand:
     error_j = np.sqrt(np.maximum(belief.covariance[:, ENERGY, ENERGY], 0.0))
     spare_j = belief.mean[:, ENERGY] - np.minimum(error_j, buffer_j / 2) - reserve_j
 
-    blind = silent(state) | np.isinf(belief.unseen_slots)
+    reviving = _reviving(state, reserve_j)
+    spare_j[reviving] = -reserve_j[reviving]
+    blind = (silent(state) | np.isinf(belief.unseen_slots)) & ~reviving
     urgency = (1 - spare_j / (_CAUTION_SHARE * buffer_j)).clip(0.0, 1.5) ** 2 * ~blind
     routine_j = np.where(
         blind, BLIND_RATION * mean_j, mean_j + (buffer_j - spare_j) / _HORIZON_SLOTS
@@ -81,6 +96,8 @@ def predictive_demand(site: Site, state: State, reach_w: Floats) -> Demand:
         need_w = np.where(bursting, incident_w((routine_j + rescue_j) * in_burst / duty), need_w)
 
     hopeless = steady_w > reach_w
+    if len(rows := (hopeless & ~blind).nonzero()[0]):
+        hopeless[rows] = steady_w[rows] > reach_w[rows] + doubt_w(site, belief, upper_w, rows)
     worth = _WORTH_CALM + (_WORTH_URGENT - _WORTH_CALM) * np.minimum(urgency, 1.0)
     worth[hopeless] = _WORTH_HOPELESS
     worth[state.service.sacrificed] = _WORTH_SACRIFICED

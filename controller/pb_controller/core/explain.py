@@ -1,7 +1,9 @@
 """Name what is wrong and why. An event marks the start or the end of a trouble, not each slot."""
 
+import math
 from dataclasses import dataclass
 from enum import IntFlag
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from pb_controller.core.fleet import MISSED_ACKNOWLEDGEMENTS
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, LEARNED_LINKS, State
 from pb_controller.core.verdicts import REASONS, Verdict
+from pb_controller.solvers.problem import SolverError
 from pb_proto.arrays import Flags, Floats, Ints
 from pb_proto.mqtt.messages import Event
 from pb_proto.site.site import Site
@@ -95,9 +98,12 @@ class Explainer:
     inputs: Inputs
     supply: Supply
     shortfall_j: Floats
+    before: State
+    verdict: Ints
+    failure: SolverError | None
 
-    def events(self, before: State, verdict: Ints) -> list[Event]:
-        site, reports = self.site, self.inputs.reports
+    def events(self) -> list[Event]:
+        site, reports, before, verdict = self.site, self.inputs.reports, self.before, self.verdict
         events = [
             Event(
                 kind="report_rejected",
@@ -119,6 +125,9 @@ class Explainer:
                     else Event(kind=ends, id=ids[row], reason=f"no longer {starts}")
                     for row in (changed & trouble.value).nonzero()[0][:MAX_EVENTS_OF_A_KIND]
                 ]
+        if self.failure and not before.strategy.solver_failed:
+            fallback = "until it recovers, each device is fed by its strongest beacon alone"
+            events.append(Event(kind="solver_failed", reason=f"{self.failure}; {fallback}"))
         return events
 
     def reason(self, trouble: Trouble, row: int) -> str:
@@ -153,28 +162,30 @@ class Explainer:
             case _:
                 return f"it applied less than it was told, about {state.fleet.ceiling_w[row]:.3g} W"
 
+    @cached_property
+    def _balance_w(self) -> tuple[Floats, Floats, float]:
+        """What each device can harvest at the most, what it draws, and the beacons' sum."""
+        most_w, fleet = self.site.harvesters.output_w(self.supply.reach_w), self.state.fleet
+        return most_w, expected_draw_w(self.site, self.state), float(fleet.level_w @ fleet.duty)
+
     def _why_short(self, row: int) -> str:
         site, supply, state = self.site, self.supply, self.state
-        control, one = site.settings.control, np.array([row])
+        control, (all_most_w, all_draw_w, total_w) = site.settings.control, self._balance_w
         if self.inputs.stopped:
             return "the site is stopped; `pbctl resume` ends that"
         nearest = int(site.links.near_source[row, 0])
-        name, distance_m = (
-            site.beacons.ids[nearest],
-            np.linalg.norm(site.devices.position_m[row] - site.beacons.position_m[nearest]),
-        )
+        name = site.beacons.ids[nearest]
+        distance_m = math.dist(site.devices.position_m[row], site.beacons.position_m[nearest])
         if state.fleet.down[nearest]:
             return f"its nearest beacon, {name}, is down"
         if self.inputs.fixed_w[nearest] < site.beacons.max_power_w[nearest]:
             return f"its nearest beacon, {name}, is overridden"
-        most_w = site.harvesters.take(one).output_w(supply.reach_w[one])[0]
-        draw_w = expected_draw_w(site, state)[row]
+        most_w, draw_w = all_most_w[row], all_draw_w[row]
         if most_w < draw_w:
             return (
                 f"at full power it harvests {most_w * 1e3:.3g} mW and draws {draw_w * 1e3:.3g} mW; "
                 f"it needs a beacon nearer than {name} at {distance_m:.1f} m, or less activity"
             )
-        total_w = state.fleet.level_w @ state.fleet.duty
         if control.budget_w is not None and total_w >= 0.97 * control.budget_w:
             return f"the budget of {control.budget_w:g} W is spent; raise it, or this priority"
         at_full = state.fleet.level_w[nearest] >= 0.999 * supply.upper_w[nearest] > 0

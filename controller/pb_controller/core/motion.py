@@ -70,7 +70,8 @@ def steer(site: Site, state: State, inputs: Inputs) -> Floats:
     if inputs.slot % _STEERING_SLOTS == 0:
         from pb_controller.planning.relocate import relocate  # heavy, and few sites need it
 
-        target_m = relocate(site, movable)
+        working = replace(site.beacons, max_power_w=site.beacons.max_power_w * ~fleet.down)
+        target_m = relocate(replace(site, beacons=working), movable, inputs.slot)
     hop_m = (target_m - fleet.position_m) * movable[:, None]
     if near_people:
         length_m = np.linalg.norm(hop_m, axis=1, keepdims=True)

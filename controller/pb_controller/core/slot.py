@@ -8,6 +8,7 @@ as `keep_going`, the solver's only view of its deadline, gives the same answers.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,8 +53,11 @@ class Outcome:
     harvest_j: Floats  # expected from these setpoints
     shortfall_j: Floats
     gap: float
-    events: list[Event]
     explainer: Explainer
+
+    @cached_property
+    def events(self) -> list[Event]:
+        return self.explainer.events()
 
 
 def run_slot(
@@ -69,7 +73,7 @@ def run_slot(
             state = review(site, state, supply, keep_going)
         except SolverError as error:
             failure = error
-        wanted = demand.predictive_demand(site, state, supply.reach_w)
+        wanted = demand.predictive_demand(site, state, supply.reach_w, supply.upper_w)
     else:
         wanted = demand.threshold_demand(site, seen.energy_j, supply.reach_w)
     try:
@@ -96,11 +100,6 @@ def run_slot(
         warm_start=solution.warm_start,
     )
 
-    explainer = Explainer(site, state, inputs, supply, shortfall_j)
-    events = explainer.events(before, seen.verdict)
-    if failure and not before.strategy.solver_failed:
-        reason = f"{failure}; until it recovers, each device is fed by its strongest beacon alone"
-        events.append(Event(kind="solver_failed", reason=reason))
     return Outcome(
         site=site,
         state=state,
@@ -110,8 +109,9 @@ def run_slot(
         harvest_j=control.slot_s * harvest_w,
         shortfall_j=shortfall_j,
         gap=solution.gap,
-        events=events,
-        explainer=explainer,
+        explainer=Explainer(
+            site, state, inputs, supply, shortfall_j, before, seen.verdict, failure
+        ),
     )
 
 

@@ -41,7 +41,10 @@ def weigh_trust(
     gap_slots = before.silent_slots + inputs.elapsed_slots
     activity = np.where(np.isnan(readings.active) | (gap_slots > 1.5), 0.5, readings.active)
     spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
-    x_j, y_j = given_j / gap_slots - spent_j, (reading_j - before.claim_j) / gap_slots
+    # x leaves out the largest link: a device behind one blocked link is no liar.
+    assured_share = harvest.assured_j / (harvest.settled_j + 1e-30)
+    x_j = assured_share * given_j / gap_slots - spent_j
+    y_j = (reading_j - before.claim_j) / gap_slots
     sample = np.column_stack([paired, x_j, y_j, x_j * x_j, y_j * y_j])
     response = np.where(paired[:, None], _RESPONSE_MEMORY * trust.response + sample, trust.response)
     moments = response[:, 1:] / (response[:, :1] + 1e-30)

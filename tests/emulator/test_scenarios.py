@@ -1,0 +1,137 @@
+"""The controller holds when the world is not as its site file says."""
+
+import json
+from functools import cache
+
+import numpy as np
+import pytest
+
+from pb_emulator.commands.demo import BUILT_IN_SITE
+from pb_emulator.simulation import steps
+from pb_emulator.truth import load_truth, make_truth
+from pb_emulator.world.scenario import Scenario
+from pb_proto.errors import InputError
+from pb_proto.site.load import load_site
+from support.rig import cli
+from support.sites import ROOT, SHARED, make_site, needs_shared
+from support.slots import hall, run, told
+
+ENERGY_ONLY = {"activity": False}
+
+
+@cache
+def honest():
+    return run(hall())
+
+
+def with_fault(kind, **more):
+    return run(hall(), faults=[{"kind": kind, "slot": 100, **more}])
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        {"reports": {"lost": 0.3}},
+        {"reports": {"every_slots": 5}},
+        {"reports": {"late": 0.2, "duplicated": 0.2}},
+        {"devices": {"activity": "persistent"}},
+        {"devices": {"gauge_step": 0.05, "self_discharge_w": 5e-5}},
+        {"radio": {"fading_db": 4}},
+        {"radio": {"path_loss_exponent": 3.2}, "reports": ENERGY_ONLY},
+        {"radio": {"shadowing_db": 3}, "reports": ENERGY_ONLY},
+    ],
+    ids=str,
+)
+def test_no_outage(scenario):
+    result = run(hall(), **scenario)
+    assert result.outages == 0
+    assert not told(result, "device_distrusted")
+    assert result.mean_power_w != honest().mean_power_w
+
+
+def test_noisy_honest_reports_are_accepted():
+    result = run(hall(), devices={"gauge_noise": 0.01}, reports=ENERGY_ONLY)
+    assert result.reports_rejected < 1e-3 * result.reports
+
+
+@pytest.mark.parametrize(("kind", "slots"), [("device_claims", 5), ("device_fakes_drain", 40)])
+def test_a_liar_is_named_fed_and_trusted_again_once_it_stops(kind, slots):
+    result = with_fault(kind, device="d4", until_slot=200)
+    (named,), (forgiven,) = told(result, "device_distrusted"), told(result, "device_trusted")
+    assert named.id == forgiven.id == "d4"
+    assert named.slot < 100 + slots and 200 <= forgiven.slot < 210
+    assert result.outages == 0 and result.mean_power_w < 1.1 * honest().mean_power_w
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "event", "node"),
+    [
+        ("beacon_dead", {"beacon": "b2"}, "beacon_down", "b2"),
+        ("beacon_weak", {"beacon": "b2"}, "beacon_weak", "b2"),
+        ("link_blocked", {"beacon": "b2", "device": "d2"}, "link_blocked", "d2"),
+    ],
+)
+def test_a_lost_link_or_beacon_is_named_and_made_up_for(kind, more, event, node):
+    result = with_fault(kind, **more)
+    assert [(e.id, e.slot >= 100) for e in told(result, event)][:1] == [(node, True)]
+    assert result.outage < 1e-3
+
+
+def test_an_empty_device_falls_silent_and_comes_back_when_charged():
+    site = make_site([[1, 0]], [[0, 0]])
+    dead = [{"kind": "beacon_dead", "beacon": "b0", "slot": 5, "until_slot": 40}]
+    lived = list(steps(site, make_truth(site, Scenario(faults=dead), 0), 80))
+    heard = np.array([len(step.outcome.seen.verdict) for step in lived])
+    assert heard[:5].all() and not heard[30:39].any() and heard[70:].all()
+    assert lived[35].energy_j == 0 and lived[35].in_outage and lived[-1].energy_j > 0.25
+
+
+def test_mobile_beacons_follow_a_drifting_fleet():
+    drift = {"drift_m_s": [5e-4, 0]}
+    fixed, mobile = (
+        run(hall(device={"speed_m_s": 0.01}, beacon={"mobile": flag}), 90, 10, devices=drift)
+        for flag in (False, True)
+    )
+    assert fixed.outage > 0.02 and mobile.outage < fixed.outage / 10
+
+
+def test_a_trace_sets_the_activity(tmp_path):
+    (tmp_path / "office.csv").write_text("occupancy\n" + "0\n" * 60 + "1\n" * 60)
+    assert run(hall(), devices={"activity": "trace", "trace": tmp_path / "office.csv"}).outages == 0
+
+
+@needs_shared
+def test_office_occupancy_as_activity():
+    trace = SHARED / "data/activity/occupancy.txt"
+    assert run(hall(), 720, devices={"activity": "trace", "trace": trace}).outages == 0
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("examples/scenarios/*.toml")), ids=lambda p: p.stem
+)
+def test_the_examples_fit_the_demo_site(path):
+    assert load_truth(load_site(BUILT_IN_SITE), path, 0).scenario != Scenario()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[radio]\nshadow_db = 3", "shadowing_db"),
+        ('[[faults]]\nkind = "beacon_dead"', "needs a beacon"),
+        ('[[faults]]\nkind = "beacon_dead"\nbeacon = "nobody"', "nobody"),
+    ],
+)
+def test_a_bad_scenario_is_explained(text, cause, tmp_path):
+    (tmp_path / "bad.toml").write_text(text)
+    with pytest.raises(InputError, match=f"bad.toml.*{cause}"):
+        load_truth(hall(), tmp_path / "bad.toml", 0)
+
+
+def test_simulate_is_seeded():
+    first, again, other = (
+        json.loads(
+            cli("pbemu", "simulate", BUILT_IN_SITE, "--slots", 30, "--seed", seed, "--json").stdout
+        )
+        for seed in (1, 1, 2)
+    )
+    assert first == again != other
