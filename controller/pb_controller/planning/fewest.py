@@ -85,7 +85,7 @@ def _grow(
         room = int(min(floor.room(site.beacons.position_m), MAX_BEACONS - len(site.beacons)))
         if not missing.any() or not room or stalled == _PATIENCE:
             break
-        progress(f"adding to {len(site.beacons):,} beacons", 1 - float((missing > 0).mean()))
+        progress("adding beacons", 1 - float((missing > 0).mean()))
         spots_m = gaps_m(site, floor, site.devices.position_m[missing > 0])
         site = add_beacons(site, floor, spots_m[:room])
         layout = Layout(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)

@@ -25,9 +25,9 @@ SPARE_HEADROOM = 0.2
 WHOLE_SITE_BEACONS = 32
 PATCH_BEACONS = 16
 # A patch answers for the devices and cells around this many beacons: its own, and a ring.
-_RING_BEACONS = 44
+_RING_BEACONS = 33
 # Sweeps start a new patch at any beacon that was not among this many at the heart of another.
-_HEART_BEACONS = 10
+_HEART_BEACONS = 13
 
 
 @dataclass(frozen=True, eq=False)

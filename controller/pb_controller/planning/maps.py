@@ -142,6 +142,7 @@ def _shade(
         extent=extent,
         alpha=0.8,
         interpolation="bilinear",
+        interpolation_stage="data",
     )
     if values.min() < level < values.max():
         axes.contour(*_grid_m(axes), values, [level], colors="dimgray", linewidths=0.8)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pb_controller.planning.descent import Schedule, descend
 from pb_controller.planning.fleet import keeping_gains_of, read_floor
@@ -17,7 +18,13 @@ from pb_controller.planning.objective import Objective
 from pb_controller.planning.patch import PEAK, STEADY
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.search import choose_aims, jump
-from pb_controller.planning.steady import SteadyState, steady_state
+from pb_controller.planning.steady import (
+    SteadyState,
+    incident_need_w,
+    least_power_problem,
+    steady_state,
+)
+from pb_controller.solvers.solve import MAX_EXACT_BEACONS, solve
 from pb_proto.arrays import Flags, Floats
 from pb_proto.site.load import read_beacons
 from pb_proto.site.site import Site
@@ -25,8 +32,9 @@ from pb_proto.site.site import Site
 _SCHEDULE = Schedule(120, stride=(0.25, 0.003), stiffness=(3, 100))
 _TRIED_LINKS = 400_000  # per move, over all trials of all patches
 _MOST_JUMPS = 24  # per beacon
-_PATCHES = 12
+_PATCHES = 6
 _CONFIRMED = 4
+_SURROUNDING_BEACONS = MAX_EXACT_BEACONS // 2  # at each end of a move
 # A move is worth a ladder if it saves this share of one beacon's mean power, or adds this margin.
 _LEAST_SAVING, _LEAST_MARGIN = 0.03, 0.01
 
@@ -38,6 +46,7 @@ class Move:
     to_m: Floats
     before: SteadyState
     after: SteadyState
+    saved_w: float
 
 
 def best_moves(
@@ -54,32 +63,54 @@ def best_moves(
     before = steady_state(site)
     while len(moves) < most and movable.any():
         progress("weighing moves", len(moves) / most)
-        options = []
+        best_gain, best = (0.0, 0.0, 0.0), None
         for beacon, to_m in _proposals(site, before, floor, movable, rng):
             moved = _moved(site, floor, beacon, to_m)
             after = steady_state(moved)
-            options.append((_gain(site, before, after), beacon, moved, after))
-        best = max(options, key=lambda option: option[0], default=None)
-        if best is None or best[0] <= (0.0, 0.0, 0.0):
+            from_m, to_m = site.beacons.position_m[beacon], moved.beacons.position_m[beacon]
+            saved_w = _saved_w(site, before, moved, after, np.array([from_m, to_m]))
+            move = Move(site.beacons.ids[beacon], from_m, to_m, before, after, saved_w)
+            if _gain(site, move) > best_gain:
+                best_gain, best = _gain(site, move), (moved, move)
+        if best is None:
             break
-        _, beacon, moved, after = best
-        from_m, to_m = site.beacons.position_m[beacon], moved.beacons.position_m[beacon]
-        moves.append(Move(site.beacons.ids[beacon], from_m, to_m, before, after))
-        site, before, movable[beacon] = moved, after, False
+        site, move = best
+        before, movable[site.beacons.row_of[move.beacon_id]] = move.after, False
+        moves.append(move)
     return site, moves
 
 
-def _gain(site: Site, before: SteadyState, after: SteadyState) -> tuple[float, float, float]:
+def _saved_w(
+    site: Site, before: SteadyState, moved: Site, after: SteadyState, ends_m: Floats
+) -> float:
+    """The large solver's gap would drown one move, so there its surroundings are solved exactly."""
+    if len(site.beacons) <= MAX_EXACT_BEACONS:
+        return float(before.power_w.sum() - after.power_w.sum())
+    near = np.unique(KDTree(site.beacons.position_m).query(ends_m, _SURROUNDING_BEACONS)[1])
+    devices = np.flatnonzero(np.isin(site.links.near_source[:, 0], near))
+    others_w = before.power_w.copy()
+    others_w[near] = 0.0
+    need_w = np.maximum(incident_need_w(site) - site.links.apply(others_w), 0.0)[devices]
+
+    def least_w(each: Site, steady: SteadyState) -> float:
+        part = replace(each, devices=each.devices.take(devices), beacons=each.beacons.take(near))
+        problem = least_power_problem(part, np.where(steady.starved[devices], 0.0, need_w))
+        return float(solve(problem).power_w.sum())
+
+    return least_w(site, before) - least_w(moved, after)
+
+
+def _gain(site: Site, move: Move) -> tuple[float, float, float]:
     """Devices rescued, then missing margin made up, then power saved; 0 for too little."""
+    before, after, saved_w = move.before, move.after, move.saved_w
     priority, wanted = site.devices.priority, site.settings.plan.margin
     rescued = priority[before.starved].sum() - priority[after.starved].sum()
     made_up = priority @ (np.minimum(after.margin, wanted) - np.minimum(before.margin, wanted))
-    saved_w = before.power_w.sum() - after.power_w.sum()
-    completes = before.margin.min() < wanted <= after.margin.min()
+    crosses = (before.margin < wanted).sum() != (after.margin < wanted).sum()
     return (
         float(rescued),
-        float(made_up) if made_up < 0 or made_up > _LEAST_MARGIN or completes else 0.0,
-        float(saved_w) if saved_w > _LEAST_SAVING * before.power_w.mean() else 0.0,
+        float(made_up) if abs(made_up) > _LEAST_MARGIN or crosses else 0.0,
+        saved_w if saved_w > _LEAST_SAVING * before.power_w.mean() else 0.0,
     )
 
 
@@ -100,8 +131,10 @@ def _proposals(
     layout.refresh()
     cuts = [cut for cut in _promising_cuts(layout, steady) if cut is not None]
     found = [each for cut in cuts for each in _try_each(cut, _TRIED_LINKS // len(cuts), rng)]
-    found.sort(key=lambda each: -each[0])
-    return [(beacon, to_m) for _, beacon, to_m in found[:_CONFIRMED]]
+    best_m: dict[int, Floats] = {}
+    for _, beacon, to_m in sorted(found, key=lambda each: -each[0]):
+        best_m.setdefault(beacon, to_m)
+    return list(best_m.items())[:_CONFIRMED]
 
 
 def _promising_cuts(layout: Layout, steady: SteadyState) -> Iterator[Cut | None]:
@@ -127,12 +160,14 @@ def _try_each(
     settled = descend(objective, cut.start, np.zeros_like(patch.movable)[None], aim, _SCHEDULE)
     now = objective.judge(settled, stiffness)
     jumps = int(np.clip(links // (patch.links * patch.movable.sum()), 2, _MOST_JUMPS))
-    for beacon in np.flatnonzero(patch.movable):
-        trials = settled.take([0] * (jumps + 1))  # the last slides from where it stands
-        jump(patch, trials, np.arange(jumps), np.full(jumps, beacon), now.strain[[0] * jumps], rng)
-        free = np.tile(np.arange(len(patch.movable)) == beacon, (len(trials), 1))
-        aim = choose_aims(objective, now.margin[0], len(trials), rng)
-        trials = descend(objective, trials, free, aim, _SCHEDULE)
-        cost = objective.judge(trials, stiffness).cost
-        gain_w = float((now.cost[0] - cost.min()) * settled.power_w[0, STEADY].mean())
-        yield gain_w, cut.beacons[beacon], trials.position_m[cost.argmin(), beacon] + cut.origin_m
+    beacon = np.flatnonzero(patch.movable).repeat(jumps + 1)
+    trials = settled.take([0] * len(beacon))
+    rows = np.flatnonzero(np.arange(len(beacon)) % (jumps + 1))  # the rest slide from their place
+    jump(patch, trials, rows, beacon[rows], now.strain[[0] * len(rows)], rng)
+    free = np.arange(len(patch.movable)) == beacon[:, None]
+    aim = choose_aims(objective, now.margin[0], len(trials), rng)
+    trials = descend(objective, trials, free, aim, _SCHEDULE)
+    cost = objective.judge(trials, stiffness).cost
+    for row in np.arange(0, len(beacon), jumps + 1) + cost.reshape(-1, jumps + 1).argmin(axis=1):
+        gain_w = float((now.cost[0] - cost[row]) * settled.power_w[0, STEADY].mean())
+        yield gain_w, cut.beacons[beacon[row]], trials.position_m[row, beacon[row]] + cut.origin_m

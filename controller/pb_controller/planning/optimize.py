@@ -1,6 +1,7 @@
 """Passes over a layout, patch by patch. Effort is fixed by counts, so a seed gives one result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,12 +16,12 @@ _EXPLORE = Schedule(50, stride=(0.25, 0.015), stiffness=(3, 25))
 _POLISH = Schedule(500, stride=(0.02, 0.0003), stiffness=(50, 2000))
 _WHOLE_SITE = Effort(48, children=64, survivors=32, schedule=_EXPLORE, polish=_POLISH)
 # No polish: penalties that stay soft let neighbouring patches trade the devices between them.
-_PATCH = Effort(8, children=24, survivors=6, schedule=_EXPLORE)
+_PATCH = Effort(8, children=24, survivors=6, schedule=replace(_EXPLORE, steps=40))
 _SWEEPS = 4
 _REPAIR_SWEEPS = 3
 # Work is counted in links times descents; a million takes about half a second.
 _WHOLE_SITE_WORK = 12e6
-_SWEEP_WORK = 8e6
+_SWEEP_WORK = 6e6
 
 
 def optimize(layout: Layout, rng: np.random.Generator, progress: Progress) -> None:
@@ -79,7 +80,7 @@ def thin_out(layout: Layout, most: int, rng: np.random.Generator, progress: Prog
 def _effort(layout: Layout, cut: Cut, beacons_swept: int, share: float = 1.0) -> Effort:
     if layout.is_one_patch:
         return _WHOLE_SITE.within(cut.patch.links, _WHOLE_SITE_WORK, share)
-    patches = max(beacons_swept / 5, 1)  # they overlap
+    patches = max(beacons_swept / 7, 1)  # they overlap
     return _PATCH.within(cut.patch.links, _SWEEP_WORK / patches, share)
 
 

@@ -163,8 +163,7 @@ def describe_move(site: Site, move: Move) -> str:
     ):
         if flags.any():
             effects.append(f"{verb} {_named(site.devices.ids, np.flatnonzero(flags))}")
-    saved_w = float(before.power_w.sum() - after.power_w.sum())
-    effects.append(f"{'saves' if saved_w >= 0 else 'costs'} {_watts(abs(saved_w))}")
+    effects.append(f"{'saves' if move.saved_w >= 0 else 'costs'} {_watts(abs(move.saved_w))}")
     effects.append(f"margin {before.margin.min():.1%} to {after.margin.min():.1%}")
     route = f"from {_point(move.from_m)} to {_point(move.to_m)}"
     return f"Move {move.beacon_id} {route}: {'; '.join(effects)}"

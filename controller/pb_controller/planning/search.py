@@ -140,6 +140,8 @@ def _breed(
     patch = objective.patch
     mother = rng.integers(len(parents), size=count)
     children = parents.take(mother)
+    if not patch.movable.any():  # only their powers can change
+        return children
     crossed = (rng.random(count) < _CROSSED_SHARE) & (len(parents) > 1)
     for child in np.flatnonzero(crossed).tolist():
         father = (mother[child] + rng.integers(1, len(parents))) % len(parents)

@@ -1,0 +1,182 @@
+"""`pbctl plan` and `pbctl check` as a user meets them."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import typer
+from matplotlib.image import imread
+from typer.testing import CliRunner
+
+from pb_controller.commands import check, plan
+from pb_proto.errors import InputError
+from pb_proto.site.load import load_site
+from pb_proto.site.write import write_site
+from support.scatter import scatter
+from support.sites import SHARED, make_site, needs_shared
+
+PAIRS_M = [[x + side, 0] for x in (0, 20) for side in (-1, 1)]
+
+
+@pytest.fixture
+def pbctl(tmp_path, monkeypatch):
+    """Runs in this process, in a folder with `devices.csv`, and as if matplotlib were absent."""
+    monkeypatch.chdir(tmp_path)
+    for module in ("commands.check", "planning.output"):
+        monkeypatch.setattr(f"pb_controller.{module}.can_draw", lambda: False)
+    rows = "".join(f"d{row},{x},{y}\n" for row, (x, y) in enumerate(PAIRS_M))
+    (tmp_path / "devices.csv").write_text("id,x,y\n" + rows)
+    app = typer.Typer()
+    app.command("plan")(plan.command)
+    app.command("check")(check.command)
+    return lambda line, *more: CliRunner().invoke(
+        app, [*line.split(), *map(str, more)], catch_exceptions=False
+    )
+
+
+def checked(pbctl, site):
+    write_site(site, "lab")
+    result = pbctl("check lab --json")
+    found = json.loads(result.stdout)
+    assert result.exit_code == (0 if found["sustainable"] else 1)
+    return found
+
+
+def test_plan_then_check_with_both_pictures(tmp_path):
+    (tmp_path / "nodes.txt").write_text("007 0 0\n$x^ 2 1\nKüche 9 3\n")
+    (tmp_path / "people.toml").write_text("[exposure]\nareas = [{x = [4, 6], y = [0, 3]}]\n")
+    planning, checking = (
+        subprocess.run(
+            [sys.executable, "-m", "pb_controller", *line.split()],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        for line in ("plan nodes.txt --settings people.toml -o lab", "check lab")
+    )
+    assert "lab: 3 devices, 2 beacons, sustainable" in planning.stdout
+    assert "%" in planning.stderr
+    assert checking.stdout.splitlines()[:3] == planning.stdout.splitlines()[:3]
+    assert load_site(tmp_path / "lab").devices.ids == ("007", "$x^", "Küche")
+    assert (tmp_path / "lab/beacons.csv").read_text().splitlines()[0] == "id,x,y,z"
+    for name in ("plan.png", "exposure.png"):
+        assert imread(tmp_path / "lab" / name).std() > 0.05
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "devices", "beacons", "method"),
+    [
+        ("mote_locs.txt", 54, 30, "chebyshev"),
+        ("grenoble.csv", 250, 15, "kmeans"),
+        ("euratech.csv", 221, 60, "chebyshev"),
+        ("euratech.csv", 221, 4, "optimized"),
+    ],
+)
+def test_public_layouts_plan_as_they_are(pbctl, name, devices, beacons, method):
+    result = pbctl(
+        f"plan --beacons {beacons} --method {method} -o lab", SHARED / "data/layouts" / name
+    )
+    assert result.exit_code == 0
+    assert f"lab: {devices} devices, {beacons} beacons" in result.stdout
+    assert len(np.unique(load_site("lab").beacons.position_m, axis=0)) == beacons
+
+
+def test_too_few_beacons_are_explained_and_more_can_be_added(pbctl):
+    result = pbctl("plan devices.csv --beacons 1 -o lab")
+    assert "NOT sustainable" in result.stdout
+    assert "Starved, even at full power (2): d" in result.stdout
+    assert "2 beacons would do" in result.stdout
+    advice = pbctl("check lab")
+    assert (advice.exit_code, "--from SITE --beacons auto" in advice.stdout) == (1, True)
+    first_m = load_site("lab").beacons.position_m[0]
+    assert "beacons.csv.bak" in pbctl("plan --from lab --beacons auto -o lab").stderr
+    assert np.array_equal(load_site("lab").beacons.position_m[0], first_m)
+    assert pbctl("check lab").exit_code == 0
+
+
+def test_flags_reach_the_site_file(pbctl):
+    flags = "--bounds 30,5,-5,-5 --height 1 --keep-out 5,-1,8,1 --margin 0.3 --name hall"
+    pbctl(f"plan devices.csv --method kmeans -o lab {flags} --set device.activity=0.2")
+    settings = load_site("lab").settings
+    assert (settings.name, settings.device.activity) == ("hall", 0.2)
+    assert (settings.plan.margin, settings.plan.height_m) == (0.3, 1)
+    assert (settings.plan.bounds.x, settings.plan.keep_out[0].x) == ((-5, 30), (5, 8))
+
+
+def test_measured_gains_go_when_their_beacon_moves(pbctl, tmp_path):
+    (tmp_path / "gains.csv").write_text("device,beacon,gain_db\nd0,b0,-26.3\nd2,b1,-50\n")
+    (tmp_path / "kept.csv").write_text("id,x,y\nb0,0,0\n")
+    write_site(make_site(PAIRS_M, [[0, 0], [12, 0]], radio={"gains": "gains.csv"}), "lab")
+    result = pbctl("plan --from lab --moves 1 -o moved")
+    assert "Move b1 from (12.00, 0.00, 0.00) to (" in result.stdout
+    assert "rescues d2, d3" in result.stdout
+    assert "gains left out, as their beacons moved: 1" in result.stderr
+    pbctl("plan devices.csv --settings lab --installed kept.csv --beacons 2 -o partly")
+    for folder in ("moved", "partly"):
+        assert load_site(folder).measured_gains == {("d0", "b0"): pytest.approx(10**-2.63)}
+    pbctl("plan devices.csv --settings lab --beacons 2 --method kmeans -o anew")
+    assert load_site("anew").settings.radio.gains is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("", "give either"),
+        ("devices.csv --from lab", "give either"),
+        ("devices.csv --moves 2", "--moves goes with --from"),
+        ("devices.csv --beacons 0", "1 to"),
+        ("devices.csv --beacons 999999999", "1 to"),
+        ("devices.csv --beacons many", "whole number"),
+        ("devices.csv --bounds 1,2,3", "two corners"),
+        ("devices.csv --margin -1", "margin"),
+        ("devices.csv --keep-out -9,-9,99,9", "no place is left"),
+        ("devices.csv --installed devices.csv --beacons 2", "includes installed"),
+        ("absent.csv", "absent.csv"),
+    ],
+)
+def test_bad_input_is_refused_and_nothing_is_written(pbctl, tmp_path, arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        pbctl(f"plan {arguments} -o lab")
+    assert not (tmp_path / "lab").exists()
+
+
+def test_check_gives_the_figures_worked_out_by_hand(pbctl):
+    site = make_site([[1, 0]], [[0, 0]])
+    need_w, gain = site.harvesters.required_w(site.devices.mean_draw_w)[0], 2.37143069e-3
+    found = checked(pbctl, site)
+    assert found["margin"] == pytest.approx(4 * gain / need_w - 1)
+    assert found["beacons"]["b0"]["steady_w"] == pytest.approx(need_w / gain)
+    assert found["beacons"]["b0"]["eirp_w"] == 24
+    assert found["beacons"]["b0"]["keep_out_m"] == pytest.approx((24 / (4 * np.pi * 10)) ** 0.5)
+
+
+@pytest.mark.parametrize("control", [{}, {"budget_w": 3.0}])
+def test_check_names_the_failures_that_starve_devices(pbctl, control):
+    found = checked(pbctl, make_site(PAIRS_M, [[0, 0], [0, 1], [20, 0]], control=control))
+    starves = {name: beacon["failure_starves"] for name, beacon in found["beacons"].items()}
+    assert starves == {"b0": [], "b1": [], "b2": ["d2", "d3"]}
+
+
+@pytest.mark.parametrize(
+    ("settings", "key", "ids", "advice"),
+    [
+        ({"exposure": {"limit": 1, "points": [[20, 0]]}}, "paying_for_exposure", 2, "people"),
+        ({"control": {"budget_w": 0.5}}, "paying_for_budget", 2, "budget_w"),
+        ({"device": {"active_w": 1.0}}, "beyond_harvester", 4, "harvester"),
+    ],
+)
+def test_check_says_why_devices_are_short(pbctl, settings, key, ids, advice):
+    found = checked(pbctl, make_site(PAIRS_M, [[0, 0], [20, 0]], **settings))
+    assert (len(found[key]), found["short"]) == (ids, found[key])
+    assert [advice in line for line in found["advice"]] == [True]
+
+
+def test_check_stays_short_on_a_large_site(pbctl):
+    write_site(make_site(*scatter("uniform", 3000, 900)), "lab")
+    result = pbctl("check lab")
+    assert (result.exit_code, "3,000 devices, 900 beacons" in result.stdout) == (1, True)
+    assert len(result.stdout) < 2500
