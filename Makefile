@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-containers test-install install testbed testbed-down
+
+demo: $(VENV)/.all
+	$(BIN)/pbemu demo
+
+test: $(VENV)/.dev
+	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients
+	$(BIN)/pytest -n auto --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-containers: $(VENV)/.dev
+	$(BIN)/pytest -m containers tests/containers
+
+test-install: $(VENV)/.dev
+	.ci/try-installs $(BIN)/python
+
+install:
+	systemd/install.sh $(SITE)
+
+testbed:
+	docker/testbed.sh up
+
+testbed-down:
+	docker/testbed.sh down
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+# The stamp is named after the extra that it stands for.
+$(VENV)/.all $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	@touch $@
