@@ -140,7 +140,7 @@ def loop(options, port, children, scratch):
     print(f"a slot every {pace_s:.4g} s, where {site.settings.real_slot_s:.4g} s is due")
     print(f"reports taken: {taken:,} of {len(slots) * len(site.devices):,}")
     print(
-        f"window closed to last setpoint: median {np.median(answer_s):.3g} s, most {max(answer_s):.3g} s"
+        f"window closed to last setpoint: {np.median(answer_s):.3g} s, most {max(answer_s):.3g} s"
     )
     print(f"optimality gap: at most {max(s['optimality_gap'] for s in measured):.2%}")
     print(f"controller's peak memory: {int(status.split('VmHWM:')[1].split()[0]) / 1024:.0f} MB")

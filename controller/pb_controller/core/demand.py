@@ -53,7 +53,10 @@ def _reviving(state: State, reserve_j: Floats) -> Flags:
 
     Or they are gone, so all the power is tried on them in spells that get ever rarer.
     """
-    lost = silent(state) & (state.record.claim_j < reserve_j) & (state.trust.distrust == 0)
+    lost = silent(state)
+    if not lost.any():
+        return lost
+    lost &= (state.record.claim_j < reserve_j) & (state.trust.distrust == 0)
     slots = state.record.silent_slots[lost]
     lost[lost] = slots - 2 ** np.floor(np.log2(slots)) < _REVIVAL_SLOTS
     return lost

@@ -117,7 +117,7 @@ class Explainer:
             (site.beacons.ids, before.fleet.trouble, self.state.fleet.trouble),
         ):
             changed = old ^ new
-            for trouble in Trouble(int(np.bitwise_or.reduce(changed))):
+            for trouble in Trouble(int(np.bitwise_or.reduce(changed))) if changed.any() else ():
                 starts, ends = EVENT_KINDS[trouble]
                 events += [
                     Event(kind=starts, id=ids[row], reason=self.reason(trouble, row))
