@@ -22,7 +22,9 @@ _MASKED = """
     systemd-repart.service systemd-timesyncd.service systemd-logind.service
     systemd-journald-audit.socket timers.target
 """
-_CAPABILITIES = "CHOWN DAC_OVERRIDE FOWNER FSETID KILL SETFCAP SETGID SETPCAP SETUID SYS_ADMIN"
+_CAPABILITIES = """
+    CHOWN DAC_OVERRIDE FOWNER FSETID KILL SETFCAP SETGID SETPCAP SETUID SYS_ADMIN SYS_CHROOT
+"""
 _RECIPE = """
 FROM {base}
 RUN apt-get update && apt-get install --yes --no-install-recommends systemd dbus \

@@ -79,11 +79,10 @@ class FloodGate:
                 return
             self._muted.add(sender)
             self._subscribe()
-            # With nobody left to listen to, only the wildcard can find a well-behaved sender.
-            self._mute_slots_left = slots = MUTE_SLOTS if self._subscribed else 1
+            self._mute_slots_left = MUTE_SLOTS
         reason = (
             f"over {self._limit} messages in a slot on {self._topic_of(sender)}; "
-            f"it is not listened to for {f'{slots} slots' if slots > 1 else 'the rest of it'}"
+            f"it is not listened to for {MUTE_SLOTS} slots"
         )
         self._tell(Event(kind="node_flooding", id=sender, reason=reason))
 

@@ -74,8 +74,9 @@ class Link:
             f"pb-{role}-{secrets.token_hex(4)}",
             protocol=paho.MQTTv5 if settings.protocol == "5" else paho.MQTTv311,
         )
-        if settings.username is not None:
-            client.username_pw_set(settings.username, password(settings))
+        secret = password(settings)
+        self._has_password = secret is not None
+        client.username_pw_set(settings.username, secret)
         if (context := tls_context(settings)) is not None:
             client.tls_set_context(context)
         if will is not None:
@@ -146,6 +147,7 @@ class Link:
         # paho tells only its log why a handshake failed. Logging is slow, so it ends on connect.
         self._socket_error, client.on_log = None, self._logged
         if connection.fileno() >= _SELECTABLE_FILES and sys.platform != "win32":
+            self._socket_error = ""
             self._fail(f"this process has over {_SELECTABLE_FILES} files open, too many for paho")
 
     def _logged(self, _client: paho.Client, _: Any, level: int, text: str) -> None:
@@ -156,7 +158,7 @@ class Link:
         client.on_log = None
         if code.is_failure:
             self._socket_error = ""  # the disconnection that follows has nothing to add
-            self._fail(explain_refusal(str(code), self._settings))
+            self._fail(explain_refusal(str(code), self._settings, self._has_password))
             return
         with self._subscribing:
             self._subscribe(self._subscriptions)

@@ -15,6 +15,10 @@ _MAX_PASSWORD_BYTES = 4096
 def password(settings: MqttSettings) -> str | None:
     """From `password_file`, else `password`, else the systemd credential."""
     path = settings.password_file
+    if settings.username is None:
+        if path or settings.password:
+            raise InputError("a password needs mqtt.username")
+        return None
     if path is None and settings.password is not None:
         return settings.password.get_secret_value()
     if path is None:
@@ -33,6 +37,8 @@ def password(settings: MqttSettings) -> str | None:
 
 def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
     """It always verifies the broker's certificate and name."""
+    if settings.key_file and not settings.cert_file:
+        raise InputError("mqtt.key_file needs mqtt.cert_file")
     if not (settings.tls or settings.ca_file or settings.cert_file):
         return None
     ca_file, cert_file, key_file = settings.ca_file, settings.cert_file, settings.key_file
@@ -58,11 +64,13 @@ def _existing(path: Path, key: str) -> Path:
     return path
 
 
-def explain_refusal(reason: str, settings: MqttSettings) -> str:
+def explain_refusal(reason: str, settings: MqttSettings, has_password: bool) -> str:
     if "authorized" in reason or "password" in reason:
         cause = f"wrong username or password for {settings.username!r}"
         if settings.username is None:
             cause = "it wants mqtt.username and a password"
+        elif not has_password:
+            cause = f"no password is set for {settings.username!r}; give mqtt.password_file"
         return f"the broker refused the login (not authorized): {cause}"
     if "protocol" in reason.lower():
         return f"the broker does not speak MQTT {settings.protocol}: change mqtt.protocol"
