@@ -3,6 +3,9 @@
 python benchmarks/planning.py                    # six layouts of 64 devices, 15 beacons
 python benchmarks/planning.py --beacons auto
 python benchmarks/planning.py --devices 10000 --beacons 3000 --layouts 1
+python benchmarks/planning.py --devices 100000 --beacons 30000 --layouts 1 --methods optimized
+
+`power_w` leaves out starved devices. `check_s` is CPU time, and memory is the peak.
 """
 
 import argparse
@@ -17,7 +20,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 PBCTL = [sys.executable, "-m", "pb_controller"]
-COLUMNS = ["beacons", "power_w", "margin", "starved", "cpu_s", "wall_s", "peak_mb", "check_cpu_s"]
+COLUMNS = ["beacons", "power_w", "margin", "starved", "cpu_s", "wall_s", "mb", "check_s", "check_mb"]
 
 
 def write_layout(path: Path, devices: int, seed: int) -> None:
@@ -45,14 +48,14 @@ def measure(devices: int, beacons: str, method: str, seed: int) -> list[float]:
         started_s = time.perf_counter()
         _, cpu_s, peak_mb = run("plan", table, "--beacons", beacons, "--method", method, "-o", site)
         wall_s = time.perf_counter() - started_s
-        output, check_cpu_s, _ = run("check", site, "--json")
+        output, *check_costs = run("check", site, "--json")
     found = json.loads(output)
     quality = [found["expected_power_w"], found["margin"], len(found["starved"])]
-    return [len(found["beacons"]), *quality, cpu_s, wall_s, peak_mb, check_cpu_s]
+    return [len(found["beacons"]), *quality, cpu_s, wall_s, peak_mb, *check_costs]
 
 
 def print_row(method: str, layout: object, figures: list[float]) -> None:
-    print(f"{method:10}{layout:>7}", *(f"{figure:11.3f}" for figure in figures), flush=True)
+    print(f"{method:10}{layout:>7}", *(f"{figure:10.3f}" for figure in figures), flush=True)
 
 
 def main() -> None:
@@ -65,7 +68,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--methods", nargs="+", default=["optimized", "chebyshev"])
     options = parser.parse_args()
-    print(f"{'method':10}{'layout':>7}", *(f"{column:>11}" for column in COLUMNS))
+    print(f"{'method':10}{'layout':>7}", *(f"{column:>10}" for column in COLUMNS))
     for method in options.methods:
         rows = []
         for seed in range(options.first_seed, options.first_seed + options.layouts):

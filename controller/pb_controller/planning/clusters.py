@@ -39,7 +39,7 @@ def _seeds(points_m: Floats, count: int, fixed_m: Floats, rng: np.random.Generat
     while len(chosen) < count and away_m.any():
         weight = copies * (np.square(away_m) if np.isfinite(away_m[0]) else 1.0)
         left = min(count - len(chosen), int(np.count_nonzero(weight)))
-        batch = min(1 + len(chosen) // _SINGLE_SEEDS, left)
+        batch = min(1 if len(chosen) < _SINGLE_SEEDS else len(chosen) // 20, left)
         drawn = rng.choice(len(points_m), batch, replace=False, p=weight / weight.sum())
         away_m = np.minimum(away_m, KDTree(points_m[drawn]).query(points_m)[0])
         chosen.extend(drawn)

@@ -83,7 +83,7 @@ class Layout:
     def sweep(
         self, around: Flags, rng: np.random.Generator, first: Flags | None = None
     ) -> Iterator[tuple[Cut, float]]:
-        """Patches that take in all these beacons, each with the share of them done before it."""
+        """Patches that take in all these beacons, each with the share of the work done."""
         waiting = around & self.present
         order = rng.permutation(np.flatnonzero(waiting))
         if first is not None:
@@ -93,7 +93,7 @@ class Layout:
                 near, done = self.neighbours(beacon), 1 - np.count_nonzero(waiting) / len(order)
                 waiting[near if self.is_one_patch else near[:_HEART_BEACONS]] = False
                 if (cut := self.cut(near)) is not None:
-                    yield cut, done
+                    yield cut, done**2  # late patches mostly overlap earlier ones
 
     def neighbours(self, beacon: int) -> Ints:
         """This beacon, then those around it, nearest first."""

@@ -72,8 +72,10 @@ def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> Non
         if (apart_m > label_m).any(axis=1).all():
             _label(axes, f"{site.devices.ids[row]} {margin[row]:+.0%}", devices_m[row], rise_pt=-16)
     for move in moves:
-        arrow = {"arrowstyle": "->", "color": _PURPLE, "linewidth": 1.8}
+        arrow = {"arrowstyle": "->", "color": _PURPLE, "linewidth": 1.8, "shrinkB": 8}
         axes.annotate("", tuple(move.to_m[:2]), tuple(move.from_m[:2]), arrowprops=arrow)
+    if moves:
+        axes.plot([], [], color=_PURPLE, linewidth=1.8, label="move")
     verdict = "" if found.sustainable else ", not sustainable"
     title = (
         f"{site.settings.name}: {len(site.beacons):,} beacons, {found.expected_power_w:,.1f} W "
@@ -91,7 +93,7 @@ def draw_exposure(found: Assessment, path: Path) -> None:
         heights_m = (float((centre_m - half_m).min()), float((centre_m + half_m).max()))
     axes = _canvas(site)
     density_w_m2 = _sample(axes, found, site.settings.radio.density_law, heights_m)
-    _shade(axes, density_w_m2, limit_w_m2, (limit_w_m2 / 100, limit_w_m2 * 3), "Purples", "limit")
+    _shade(axes, density_w_m2, limit_w_m2, (limit_w_m2 / 20, limit_w_m2 * 5), "Purples", "limit")
     _colour_bar(axes, "W/m², highest from z = {:g} to {:g} m".format(*heights_m))
     title = f"{site.settings.name}: power density at peak powers, limit {limit_w_m2:.3g} W/m²"
     _finish(axes, site, f"{title}\n{ESTIMATE_NOTE}", path)
@@ -145,8 +147,8 @@ def _shade(
         interpolation_stage="data",
     )
     if values.min() < level < values.max():
-        axes.contour(*_grid_m(axes), values, [level], colors="dimgray", linewidths=0.8)
-        axes.plot([], [], color="dimgray", linewidth=0.8, label=label)
+        axes.contour(*_grid_m(axes), values, [level], colors="black", linewidths=0.6)
+        axes.plot([], [], color="black", linewidth=0.6, label=label)
 
 
 def _colour_bar(axes: Axes, label: str) -> None:

@@ -17,7 +17,8 @@ _POLISH = Schedule(500, stride=(0.02, 0.0003), stiffness=(50, 2000))
 _WHOLE_SITE = Effort(48, children=64, survivors=32, schedule=_EXPLORE, polish=_POLISH)
 # No polish: penalties that stay soft let neighbouring patches trade the devices between them.
 _PATCH = Effort(8, children=24, survivors=6, schedule=replace(_EXPLORE, steps=40))
-_SWEEPS = 4
+# A fourth sweep saves about 1% more, which the largest sites have no time for.
+_SWEEPS, _FOURTH_SWEEP_BEACONS = 3, 2000
 _REPAIR_SWEEPS = 3
 # Work is counted in links times descents; a million takes about half a second.
 _WHOLE_SITE_WORK = 12e6
@@ -26,7 +27,8 @@ _SWEEP_WORK = 6e6
 
 def optimize(layout: Layout, rng: np.random.Generator, progress: Progress) -> None:
     """Secure the headroom where it can be had, and lower the steady power."""
-    sweeps = 1 if layout.is_one_patch else _SWEEPS
+    sweeps = _SWEEPS + int(len(layout.present) < _FOURTH_SWEEP_BEACONS)
+    sweeps = 1 if layout.is_one_patch else sweeps
     for sweep in range(sweeps):
         stage = "optimising" if sweeps == 1 else f"optimising, pass {sweep + 1} of {sweeps}"
         for cut, done in layout.sweep(layout.present, rng):

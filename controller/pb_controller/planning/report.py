@@ -54,7 +54,9 @@ def shortfalls(found: Assessment) -> Iterator[str]:
     for title, flags in groups.items():
         if flags.any():
             rows = _weakest_first(found, flags)
-            yield f"{title} ({len(rows):,}): {_named(found.site.devices.ids, rows)}"
+            lost = int(starved[rows].sum())
+            count = f"{len(rows):,}" + (f", {lost:,} starved" if 0 < lost < len(rows) else "")
+            yield f"{title} ({count}): {_named(found.site.devices.ids, rows)}"
 
 
 def advice(found: Assessment) -> Iterator[str]:

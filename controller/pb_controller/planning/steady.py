@@ -69,20 +69,31 @@ def peak_power_w(site: Site) -> Floats:
     full_w, budget_w = site.beacons.max_power_w, site.settings.control.budget_w
     if site.exposure is None and (budget_w is None or budget_w >= full_w.sum()):
         return full_w
-    full_margin = margin_at(site, full_w)
+    full_margin, required = margin_at(site, full_w), (1 + site.settings.plan.margin) / MET**2
     problem = least_power_problem(site, np.where(full_margin < 0, 0.0, incident_need_w(site)))
     power_w = solve(problem).power_w
     served = (problem.need_w > 0) & (margin_at(site, power_w) + 1 >= MET)
     if served.any():
         problem = replace(problem, need_w=np.where(served, problem.need_w, 0.0))
         power_w = _raise_together(problem, power_w, 1 + float(full_margin[served].min()))
+        if margin_at(site, power_w)[served].min() < site.settings.plan.margin:
+            power_w = _favour_the_many(problem, power_w, required)
     # What the limits still allow goes first to the required margin, then toward full power.
-    for need_w in (
-        problem.need_w * (1 + site.settings.plan.margin) / MET**2,
-        site.links.apply(full_w),
-    ):
+    for need_w in (problem.need_w * required, site.links.apply(full_w)):
         power_w = solve(replace(problem, need_w=need_w, lower_w=power_w)).power_w
     return power_w
+
+
+def _favour_the_many(problem: Problem, level_w: Floats, required: float) -> Floats:
+    """One tight spot holds all at `level_w`. Give most their margin, and still feed the rest."""
+    wanted_w = solve(replace(problem, need_w=problem.need_w * required)).power_w
+    level, wanted = problem.links.apply(level_w), problem.links.apply(wanted_w)
+    tight = wanted < problem.need_w * required * MET
+    need_w = problem.need_w * required
+    need_w[tight] = (problem.need_w + np.minimum(level, need_w))[tight] / 2
+    worth_w = problem.worth_w * np.where(tight, 10, 1)
+    power_w = solve(replace(problem, need_w=need_w, worth_w=worth_w)).power_w
+    return power_w if (problem.links.apply(power_w) >= problem.need_w).all() else level_w
 
 
 def _raise_together(problem: Problem, power_w: Floats, highest: float) -> Floats:
