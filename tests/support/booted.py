@@ -1,7 +1,8 @@
 """A container that has booted systemd, with as little reach into this machine as that allows.
 
 It is not privileged, shares no namespace or folder with the machine, cannot set the clock, load
-modules or reboot, and sees only its own control group. SYS_ADMIN is for the units' sandboxes.
+modules or reboot, and sees only its own control group. The SYS_ capabilities are what
+systemd needs to build the units' sandboxes.
 """
 
 import secrets
@@ -24,6 +25,7 @@ _MASKED = """
 """
 _CAPABILITIES = """
     CHOWN DAC_OVERRIDE FOWNER FSETID KILL SETFCAP SETGID SETPCAP SETUID SYS_ADMIN SYS_CHROOT
+    SYS_PTRACE
 """
 _RECIPE = """
 FROM {base}
@@ -32,7 +34,7 @@ RUN apt-get update && apt-get install --yes --no-install-recommends systemd dbus
 ENV container=docker
 """
 _BOOT = """
-    until [ -e /may-boot ]; do sleep 0.1; done
+    until [ -e /run/may-boot ]; do sleep 0.1; done
     mount -t cgroup2 cgroup2 /sys/fs/cgroup || mount -o remount,bind,rw /sys/fs/cgroup
     mount --make-rshared /
     exec /lib/systemd/systemd
@@ -58,7 +60,7 @@ class Booted:
         assert any(line.startswith("0::") and container in line for line in groups), (
             "the engine gave the container no cgroup v2 subtree of its own, so it is not booted"
         )
-        self.sh("touch /may-boot")
+        self.sh("touch /run/may-boot")
         eventually(
             lambda: self.sh("systemctl is-system-running", None) in ("running", "degraded"),
             "systemd to boot",

@@ -68,7 +68,7 @@ def _assert_air_within_limits_and_leases(site, seen):
     square_m2 = ((points_m - beacons.position_m) ** 2).sum(axis=2)
     density_per_w = settings.radio.beacon_gain / (4 * math.pi * square_m2)
     level_w, airs = np.zeros(len(beacons)), Counter()
-    # A beacon's process repeats what it radiates every half slot, and when any lease starts or ends.
+    # A process says what its beacons radiate every half slot, and when a lease starts or ends.
     repeats = math.ceil(2 * settings.control.lease_slots) + 1
     for topic, payload in seen:
         if "/air/" in topic:
@@ -77,7 +77,9 @@ def _assert_air_within_limits_and_leases(site, seen):
                 level_w[row], airs[name] = power_w, airs[name] + 1
                 assert power_w <= beacons.max_power_w[row]
                 in_lease = airs[name] <= repeats + 2 * len(payload["ids"]) - 1
-                assert in_lease or power_w <= beacons.failsafe_w[row], f"{name} outlived its lease"
+                # Only the first shares the air's connection, which keeps its answers in order.
+                if name == payload["ids"][0] and not in_lease:
+                    assert power_w <= beacons.failsafe_w[row], f"{name} outlived its lease"
             assert (density_per_w @ level_w <= settings.exposure_limit_w_m2 * _ROUNDING).all()
         elif topic.endswith("/state") and not payload.get("failsafe"):
             airs[topic.split("/")[1]] = 0
