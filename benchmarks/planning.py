@@ -20,7 +20,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 PBCTL = [sys.executable, "-m", "pb_controller"]
-COLUMNS = ["beacons", "power_w", "margin", "starved", "cpu_s", "wall_s", "mb", "check_s", "check_mb"]
+COLUMNS = ["beacons", "power_w", "margin", "starved"]
+COLUMNS += ["cpu_s", "wall_s", "mb", "check_s", "check_mb"]
 
 
 def write_layout(path: Path, devices: int, seed: int) -> None:

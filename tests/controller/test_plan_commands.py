@@ -11,6 +11,7 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from pb_controller.commands import check, plan
+from pb_controller.planning.steady import steady_state
 from pb_proto.errors import InputError
 from pb_proto.site.load import load_site
 from pb_proto.site.write import write_site
@@ -180,3 +181,22 @@ def test_check_stays_short_on_a_large_site(pbctl):
     result = pbctl("check lab")
     assert (result.exit_code, "3,000 devices, 900 beacons" in result.stdout) == (1, True)
     assert len(result.stdout) < 2500
+
+
+def test_one_tight_spot_does_not_make_the_whole_site_short(pbctl):
+    site = make_site(PAIRS_M, [[0, 0], [20, 0]])
+    density_w_m2 = (
+        site.settings.radio.density_law(np.array([20.0, 1.0])) @ steady_state(site).power_w
+    )
+    exposure = {"limit": 1.05 * float(density_w_m2), "points": [[20, 1]]}
+    found = checked(pbctl, make_site(PAIRS_M, [[0, 0], [20, 0]], exposure=exposure))
+    assert (sorted(found["paying_for_exposure"]), found["starved"]) == (["d2", "d3"], [])
+
+
+def test_a_zone_is_checked_alone_and_never_planned(pbctl, tmp_path):
+    write_site(make_site(PAIRS_M, [[0, 0], [20, 0]]), "lab")
+    rows = "id,x,y,zone,weight_w\nb0,0,0,lab,1\nb1,20,0,lab,1\nb2,40,0,yard,1\n"
+    (tmp_path / "zones.csv").write_text(rows)
+    assert "One zone" in pbctl("check lab --set zone.beacons=zones.csv").stdout
+    with pytest.raises(InputError, match="plan the whole site"):
+        pbctl("plan --from lab --set zone.beacons=zones.csv -o moved")

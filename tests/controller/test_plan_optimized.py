@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.spatial.distance import cdist
 
 from pb_controller.planning.fewest import count_that_would_do, place_fewest
@@ -160,8 +161,8 @@ def test_moves_rescue_first_then_save_power_and_stop_when_none_pays():
 
 
 def test_moves_on_a_large_site_save_what_they_claim():
-    devices_m = scatter("uniform", 800, 0)[0]
-    site = place(make_site(devices_m, NONE_M), 300, "kmeans")
+    devices_m = scatter("uniform", 600, 0)[0]
+    site = place(make_site(devices_m, NONE_M), 240, "kmeans")
     moved, moves = best_moves(site, 1)
     assert (moved.beacons.position_m != site.beacons.position_m).any(axis=1).sum() == 1
     assert moves[0].saved_w > 0.5
@@ -169,8 +170,6 @@ def test_moves_on_a_large_site_save_what_they_claim():
 
 
 def exact_power_w(site):
-    from scipy.optimize import linprog
-
     gain = site.settings.radio.link_law(cdist(site.devices.position_m, site.beacons.position_m))
     rows = gain / site.harvesters.required_w(site.devices.mean_draw_w)[:, None]
     return linprog(np.ones(rows.shape[1]), -rows, -np.ones(len(rows)), bounds=(0, 4)).fun

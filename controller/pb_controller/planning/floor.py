@@ -62,13 +62,13 @@ class Floor:
 
     def nearest(self, position_m: Floats) -> Floats:
         """The nearest points within the bounds and outside keep-out areas, mounts aside."""
-        position_m = np.minimum(np.maximum(position_m, self.low_m), self.high_m)
-        if len(self.keep_out_m) and (inside := self.kept_out(position_m)).any():
+        result_m: Floats = np.minimum(np.maximum(position_m, self.low_m), self.high_m)
+        if len(self.keep_out_m) and (inside := self.kept_out(result_m)).any():
             flat_m = position_m[inside][:, None, :2]
             options_m = flat_m.clip(self._open_m[:, 0], self._open_m[:, 1])
             best = np.square(options_m - flat_m).sum(axis=2).argmin(axis=1)
-            position_m[inside, :2] = options_m[np.arange(len(best)), best]
-        return position_m
+            result_m[inside, :2] = options_m[np.arange(len(best)), best]
+        return result_m
 
     def settle(self, position_m: Floats, movable: Flags) -> Floats:
         """Each movable beacon at its nearest allowed place; one beacon a mount."""
