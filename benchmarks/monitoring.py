@@ -85,7 +85,7 @@ def publish_slots(site: Site, link: Link, slots: int) -> None:
         telemetry_s.append(time.thread_time() - mark_s)
         due_at += slot_s
         # Long slots are cut short, but to no less than the telemetry would rest.
-        time.sleep(max(min(due_at - time.monotonic(), 0.5 + 35 * telemetry_s[-1]), 0))
+        time.sleep(max(min(due_at - time.monotonic(), 0.5 + 70 * telemetry_s[-1]), 0))
         mark_s = time.thread_time()
     print(
         f"telemetry on the control thread: {np.mean(telemetry_s) * 1e3:.2f} ms a slot "
@@ -102,13 +102,20 @@ def time_status(folder: Path) -> None:
 
 
 def time_map(browser: str, url: str, picture: Path | None) -> None:
+    import psutil
     from playwright.sync_api import sync_playwright
+
+    def cpu_s() -> float:
+        return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(True))
 
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=browser).new_page()
         page.goto(url)
         page.wait_for_selector("#lowest-note button")
-        print(f"dashboard: {page.evaluate(FRAME_MS):.0f} ms a frame while zooming (17 is 60 Hz)")
+        page.evaluate(FRAME_MS)  # to warm up
+        before_s, frame_ms = cpu_s(), page.evaluate(FRAME_MS)
+        cpu_ms = (cpu_s() - before_s) * 1e3 / 40
+        print(f"zooming the map: {frame_ms:.0f} ms a frame (17 is 60 Hz), {cpu_ms:.0f} ms of CPU")
         if picture is not None:
             page.screenshot(path=picture)
 

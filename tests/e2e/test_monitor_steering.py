@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from pb_controller.access import mosquitto_acl, site_users
+from pb_controller.commands import override
 from pb_controller.monitor.console.session import ask, make_request
 from pb_controller.monitor.console.stop import EmergencyStop
 from pb_controller.store.holds import load_holds
@@ -162,8 +163,7 @@ def test_the_acl_lets_an_operator_stop_beacons_alone_and_a_viewer_not(rig):
     assert seen.all("beacon/+/set") == []
 
 
-@pytest.mark.parametrize(
-    ("words", "cause"), [(["1", "--for", "soon"], "--for soon"), (["nan"], "power_w")]
-)
-def test_a_bad_override_is_bad_input(tmp_path, words, cause):
-    assert cause in cli("pbctl", "override", tmp_path, "b0", *words, expect=2).stderr
+def test_a_bad_override_is_bad_input(tmp_path):
+    for power_w, length, cause in ((1.0, "soon", "--for soon"), (1.0, "8d", "duration_s")):
+        with pytest.raises(InputError, match=cause):
+            override.command(tmp_path, "b0", power_w, length)

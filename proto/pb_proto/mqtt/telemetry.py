@@ -26,7 +26,7 @@ class DeviceInfo(Message):
     energy_j: float
     """The estimate."""
     error_j: float
-    """The standard error of that estimate."""
+    """The standard error of that estimate; half the capacity when it is a mere guess."""
     capacity_j: float
     draw_w: float
     """The expected mean consumption."""

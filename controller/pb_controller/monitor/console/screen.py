@@ -1,4 +1,4 @@
-"""`pbctl status` for people: a site or one node, within 80 by 24."""
+"""`pbctl status` for people: a site or one node, on one screen."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +8,11 @@ from rich.table import Table
 from rich.text import Text
 
 from pb_controller.monitor.console.view import SiteView, duration
+from pb_proto.mqtt.messages import Event
 from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, Snapshot
 
 _STYLES = {"live": "blue", "starting": "yellow"}
-_SHOWN_TROUBLES, _SHOWN_EVENTS, _SHOWN_OVERRIDES = 5, 3, 4
+_SHOWN_TROUBLES, _SHOWN_EVENTS, _SHOWN_OVERRIDES = 3, 3, 4
 _BAR_CELLS, _BEACONS_PER_LINE = 20, 4
 
 Row = tuple[str, str | RenderableType]
@@ -27,7 +28,7 @@ def site_screen(view: SiteView) -> RenderableType:
     if snapshot is None or view.summary is None:
         return _heading(report)
     events = [
-        ("" if n else "Events", f"{e.slot} {e.kind} {e.id or ''}".strip() + f": {e.reason}"[:120])
+        ("" if n else "Events", _event_line(e))
         for n, (_, e) in enumerate(list(view.events)[-_SHOWN_EVENTS:])
     ]
     return Group(_heading(report), _table([*_site_rows(report, snapshot), *events]))
@@ -39,6 +40,11 @@ def node_screen(view: SiteView, node_id: str, info: DeviceInfo | BeaconInfo) -> 
     trouble = f"{info.trouble.replace(',', ', ')}: {info.reason}" if info.trouble else "none"
     about: Row = (title, f"{node_id}, as of slot {info.slot}")
     return Group(_heading(view.report()), _table([about, *rows, ("Trouble", trouble)]))
+
+
+def _event_line(event: Event) -> Text:
+    what = f"{event.slot} {event.kind} {event.id or ''}".strip()
+    return Text(plain(f"{what}: {event.reason}"), no_wrap=True, overflow="ellipsis")
 
 
 def _heading(report: dict[str, Any]) -> Text:

@@ -58,7 +58,9 @@ class EmergencyStop:
             # In this order, a controller that is just connecting cannot miss both.
             session.link.publish(session.topics.stop, StopFlag(stopped=True).encode(), retain=True)
             session.send(Request(action="stop"))
-            reacted = wait_until(lambda: self._reacted, _REACTION_S * self._online)
+            # Its event comes after its setpoints.
+            reaction_s = _REACTION_S + self._beacon_count / _BEACONS_PER_S
+            reacted = wait_until(lambda: self._reacted, reaction_s * self._online)
             ids = () if reacted else self._command_beacons()
             alone = not (self._online or reacted)
             wait_until(

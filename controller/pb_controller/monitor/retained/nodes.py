@@ -61,12 +61,14 @@ class NodeStories:
         energy_j, draw_w = max(float(state.belief.mean[row, ENERGY]), 0.0), float(self._draw_w[row])
         silent_s = float(state.record.silent_slots[row]) * slot_s
         empty_in_s = energy_j / draw_w if draw_w > 0 else math.inf
+        capacity_j = float(self.site.devices.capacity_j[row])
+        error_j = math.sqrt(max(state.belief.covariance[row, ENERGY, ENERGY], 0.0))
         trouble, reason = self.trouble("device", row)
         return DeviceInfo(
             slot=state.slot,
             energy_j=rounded(energy_j),
-            error_j=rounded(math.sqrt(max(state.belief.covariance[row, ENERGY, ENERGY], 0.0))),
-            capacity_j=float(self.site.devices.capacity_j[row]),
+            error_j=rounded(min(error_j, capacity_j / 2)),
+            capacity_j=capacity_j,
             draw_w=rounded(draw_w),
             harvest_w=rounded(self.outcome.harvest_j[row] / slot_s),
             shortfall_j=rounded(self.outcome.shortfall_j[row]),

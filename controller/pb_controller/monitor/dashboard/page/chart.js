@@ -33,7 +33,7 @@ export class Chart extends Surface {
     [pen.strokeStyle, pen.fillStyle, pen.textAlign] = [this.colour("grid"), this.colour("soft"), "right"];
     for (let level = 0; level < top + step / 2; level += step) {
       this.line([LEFT, y(level)], [width, y(level)]);
-      pen.fillText(figure(level), LEFT - 6, y(level) + 4);
+      pen.fillText(level.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 }), LEFT - 6, y(level) + 4);
     }
     pen.fillText(clock(last), width, height - 3);
     pen.textAlign = "left";
