@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pb_controller.planning.objective import SWING, Aim, Objective
+from pb_controller.planning.objective import LEAST_W, Aim, Objective
 from pb_controller.planning.patch import PEAK, Trials
 from pb_proto.arrays import Flags, Floats
 
@@ -17,7 +17,6 @@ _MEMORY = 0.9
 _HOT_CELL_REFRESH_STEPS = 8
 # A beacon that is as good as off, relative to the strongest. From here it can still come back.
 _IDLE_SHARE = 1e-3
-_LEAST_W = 1e-9
 
 
 @dataclass(frozen=True)
@@ -45,15 +44,13 @@ def _slide(
 ) -> Trials:
     patch, real = objective.patch, objective.real
     position_m = trials.position_m.astype(real)
-    highest_w = np.maximum([patch.max_power_w / (1 + SWING), patch.max_power_w], _LEAST_W).astype(
-        real
-    )
-    power_w = trials.power_w.clip(_LEAST_W, highest_w).astype(real)
+    highest_w = np.maximum(patch.max_power_w, LEAST_W).astype(real)
+    power_w = trials.power_w.clip(LEAST_W, highest_w).astype(real)
     lowest_w = np.ones_like(power_w) * _IDLE_SHARE * power_w.max(axis=2, keepdims=True)
     lowest_w[:, PEAK] = np.maximum(lowest_w[:, PEAK], patch.failsafe_w)
     limited = patch.people is not None or patch.budget_w is not None
     if not limited:
-        lowest_w[:, PEAK] = highest_w[PEAK]
+        lowest_w[:, PEAK] = highest_w
     moving = movable[..., None] & np.array([True, True, not patch.floor.level])
     by_position, by_power = _Adam(position_m), _Adam(power_w)
     cells = None

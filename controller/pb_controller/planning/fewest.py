@@ -43,7 +43,10 @@ def place_fewest(
     layout = Layout(lean, floor, np.arange(len(lean.beacons)) >= installed)
     optimize(layout, rng, progress)
     # Patches only estimate exposure and far beacons, so the exact figures have the last word.
-    best = _grow(layout.as_site(), installed, floor, rng, progress)
+    best = layout.as_site()
+    if layout.is_one_patch and _missing(best).any() and not _missing(lean).any():
+        best = lean
+    best = _grow(best, installed, floor, rng, progress)
     return with_beacons(site, best.beacons.position_m[installed:])
 
 

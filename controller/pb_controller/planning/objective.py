@@ -13,18 +13,22 @@ from pb_controller.planning.patch import PEAK, STEADY, Patch, People, Trials
 from pb_proto.arrays import Floats, Ints
 from pb_proto.physics.radio import MIN_DISTANCE_M
 
-# Needs swing by about this share as batteries fill and drain. A beacon at its limit leaves that to
-# far ones, at many times the cost, so steady powers keep this much room below the highest.
-SWING = 0.15
-_LOG_SWING = float(np.log1p(SWING))
-# A penalty always leaves a little unmet, so it aims this much (in log coverage) past each goal.
-OVERSHOOT = 0.006
-# Headroom and limits are goals to reach; steady coverage only prices the power.
-_GOAL_STIFFNESS = 6.0
+# Needs swing by about this share as batteries fill and drain, and a beacon with less room than that
+# leaves the surge to far ones. At its very limit, that wastes about this share of its power.
+_SWING, _WASTE = 0.15, 0.4
+# A penalty always leaves a little unmet, so it aims past each goal (in log coverage): by the first
+# figure while it is soft, and by the second over its stiffness once that is less.
+_OVERSHOOT, _STIFF_OVERSHOOT = 0.006, 3.0
+# Rounding positions to millimetres costs up to about this much log coverage.
+_ROUNDING = 5e-4
+# Headroom and limits are goals to reach; steady coverage only prices the power. So goals are this
+# many times stiffer, and more so past this stiffness, where the last tenth of a percent is settled.
+_GOAL_STIFFNESS, _FINE_STIFFNESS = 6.0, 200.0
 # In a ranking, what missing a goal counts for, in units of one beacon's mean power.
 _MISSED_HEADROOM = 50.0
 _MISSED_MARGIN = 200.0
 _FAINT = 1e-20
+LEAST_W = 1e-9
 # Beyond this extent single precision cannot resolve squared distances near a beacon.
 _SINGLE_PRECISION_M = 100.0
 
@@ -63,6 +67,7 @@ class Objective:
         self._per_w = (patch.law.at_1m / patch.need_w).astype(self.real)
         self._outside = (patch.outside + _FAINT).astype(self.real)
         self._priority = patch.priority.astype(self.real)
+        self._highest_w = np.maximum(patch.max_power_w, LEAST_W).astype(self.real)
 
     def judge(self, trials: Trials, stiffness: float) -> Verdict:
         patch, power_w = self.patch, trials.power_w
@@ -79,15 +84,15 @@ class Objective:
             unsafe = np.maximum(patch.failsafe_w @ share - 1, 0.0).sum(axis=1)
         log_coverage = np.log(self._coverage(self._gains(trials.position_m)[0], allowed_w))
         steady, peak = log_coverage[:, STEADY], log_coverage[:, PEAK]
-        short = np.maximum(np.minimum(peak - _LOG_SWING, 0.0) - steady, 0.0) * (peak > 0)
+        short = np.maximum(-steady, 0.0) * (peak > 0)
         # Roots, so that a few devices far short cost less than many a little short.
         missed = (
             _MISSED_HEADROOM * np.maximum(np.log1p(patch.headroom) - np.maximum(peak, 0.0), 0.0)
-            + _MISSED_MARGIN * np.maximum(np.log1p(patch.margin) - peak, 0.0) ** 0.5
+            + _MISSED_MARGIN * np.maximum(np.log1p(patch.margin) + _ROUNDING - peak, 0.0) ** 0.5
             + _MISSED_MARGIN * ((peak < 0) + np.maximum(-peak, 0.0) ** 0.5)
         )
         cost = (
-            power_w.shape[2] * np.log(power_w[:, STEADY].sum(axis=1) + _FAINT)
+            power_w.shape[2] * np.log(self._paid(power_w[:, STEADY])[0] + _FAINT)
             + stiffness / 2 * np.square(short).sum(axis=1)
             + missed @ patch.priority
             + _MISSED_MARGIN * patch.priority.sum() * (unsafe + (unsafe > 0))
@@ -102,22 +107,23 @@ class Objective:
         coverage = self._coverage(gain, power_w)
         pull = -np.log(coverage)
         steady, peak = pull[:, STEADY], pull[:, PEAK]
-        steady -= np.maximum(peak + _LOG_SWING, 0.0)  # what leaves no room to swing is let off
         steady *= peak < 0  # a device that cannot be sustained is not paid for
-        peak += aim.log_headroom + OVERSHOOT
-        peak *= _GOAL_STIFFNESS * self._priority / (1 + np.square(peak / aim.give_up))
+        peak += aim.log_headroom + min(_OVERSHOOT, _STIFF_OVERSHOOT / stiffness)
+        firmer = _GOAL_STIFFNESS * max(stiffness / _FINE_STIFFNESS, 1.0)
+        peak *= firmer * self._priority / (1 + np.square(peak / aim.give_up))
         np.maximum(pull, 0.0, out=pull)
         pull *= stiffness * self._per_w
         pull /= coverage
 
         by_power = -(pull @ gain.transpose(0, 2, 1))
-        by_power[:, STEADY] += power_w.shape[2] / power_w[:, STEADY].sum(axis=1, keepdims=True)
+        paid_w, price = self._paid(power_w[:, STEADY])
+        by_power[:, STEADY] += power_w.shape[2] * price / paid_w[:, None]
         gain /= distance_m2
         gain *= power_w.transpose(0, 2, 1) @ pull
         moments = (gain.reshape(-1, gain.shape[2]) @ self._moments).reshape(*gain.shape[:2], 4)
         by_position = self.patch.law.exponent * (moments[..., 3:] * position_m - moments[..., :3])
 
-        stiffness *= _GOAL_STIFFNESS
+        stiffness *= firmer
         if self.patch.budget_w is not None:
             total_w = power_w[:, PEAK].sum(axis=1, keepdims=True)
             over = np.maximum(np.log(total_w / (self.patch.budget_w + _FAINT)), 0.0)
@@ -125,7 +131,7 @@ class Objective:
         if self.patch.people is not None and cells is not None:
             share, offset_m, distance_m2 = _exposure(self.patch.people, cells, position_m)
             load = power_w @ share + self.patch.people.outside[:, cells].transpose(1, 0, 2)
-            push = stiffness * np.maximum(np.log(load) + OVERSHOOT, 0.0) / load
+            push = stiffness * np.maximum(np.log(load) + _OVERSHOOT, 0.0) / load
             by_power += push @ share.transpose(0, 2, 1)
             force = (power_w.transpose(0, 2, 1) @ push) * share / distance_m2
             by_position -= 2 * np.einsum("tbc,atbc->tba", force, offset_m)
@@ -136,6 +142,12 @@ class Objective:
         assert self.patch.people is not None
         cells: Ints = self.patch.people.tree.query(position_m)[1]
         return cells
+
+    def _paid(self, steady_w: Floats) -> tuple[Floats, Floats]:
+        """What each trial's steady powers cost with their waste, and its slope by each."""
+        cramped = np.maximum(steady_w / self._highest_w - (1 - _SWING), 0.0) / _SWING
+        paid_w = steady_w + _WASTE * self._highest_w * cramped * cramped
+        return paid_w.sum(axis=1), 1 + 2 * _WASTE / _SWING * cramped
 
     def _gains(self, position_m: Floats) -> tuple[Floats, Floats]:
         """Gains relative to 1 m, and squared distances: (trials, beacons, devices)."""
