@@ -11,14 +11,12 @@ from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
 from pb_controller.daemon.events import MAX_EVENTS_PER_SLOT, Events
-from pb_controller.daemon.foreign import compile_mappings
 from pb_controller.monitor.console.screen import site_screen
 from pb_controller.monitor.console.view import SiteView
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
 from pb_controller.monitor.retained.nodes import NodeStories
 from pb_controller.monitor.retained.rota import Rota
 from pb_controller.monitor.schemas import SUFFIX, payload_schemas
-from pb_proto.errors import InputError
 from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
 from pb_proto.mqtt.messages import Event, Summary
 from support.sites import ROOT, make_site, reference_layout_m
@@ -104,5 +102,5 @@ def test_events_are_not_repeated_and_a_flood_is_cut_with_rejections_first():
     ],
 )
 def test_a_foreign_mapping_that_cannot_work_is_refused(source, cause):
-    with pytest.raises((InputError, ValueError), match=cause):
-        compile_mappings(make_site([[0, 0]], [[1, 0]], foreign=[{"unit": "J", **source}]).settings)
+    with pytest.raises(ValueError, match=cause):
+        make_site([[0, 0]], [[1, 0]], foreign=[{"unit": "J", **source}])

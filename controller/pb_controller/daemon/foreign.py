@@ -16,10 +16,8 @@ from pydantic_core import from_json
 
 from pb_controller.daemon.flood import BURST_MESSAGES, MESSAGES_PER_S, MUTE_SLOTS
 from pb_controller.daemon.intake import Intake
-from pb_proto.errors import InputError
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Report
-from pb_proto.mqtt.topics import Topics, check_level
 from pb_proto.site.settings import ForeignSource, Settings
 from pb_proto.site.site import Site
 
@@ -37,32 +35,14 @@ class Mapping:
         return self.source.topic.replace("{id}", device_id or "+")
 
 
-def compile_mappings(settings: Settings) -> list[Mapping]:
-    """Raises InputError for a `[[foreign]]` entry that cannot work."""
+def _compile_mappings(settings: Settings) -> list[Mapping]:
     mappings = []
     for source in settings.foreign:
         levels = source.topic.split("/")
-        try:
-            _check(source, levels, Topics(settings.name).root)
-        except ValueError as error:
-            raise InputError(f"foreign topic {source.topic!r}: {error}") from None
         wildcards = {"{id}": "(?P<id>[^/]+)", "+": "[^/]*"}
         expression = "/".join(wildcards.get(level) or re.escape(level) for level in levels)
         mappings.append(Mapping(source, source.topic.replace("{id}", "+"), re.compile(expression)))
     return mappings
-
-
-def _check(source: ForeignSource, levels: list[str], own_root: str) -> None:
-    if not source.topic or f"{source.topic}/".startswith(f"{own_root}/"):
-        raise ValueError(f"give a topic outside {own_root}")
-    for level in set(levels) - {"", "+", "{id}"}:
-        if "{id}" in level or "+" in level or "#" in level:
-            raise ValueError("{id} and + must each be a whole level, and # is not allowed")
-        check_level(level)
-    if levels.count("{id}") + (source.id is not None) != 1:
-        raise ValueError("name the device once: by {id} in the topic, or by `id`")
-    if source.id is not None and source.value is None:
-        raise ValueError("a bare number holds no id; give `value`, or use {id}")
 
 
 class ForeignReports:
@@ -87,10 +67,7 @@ class ForeignReports:
 
     def _adopt(self, site: Site) -> None:
         self._site = site
-        try:
-            self._mappings = compile_mappings(site.settings)
-        except InputError as error:
-            self._tell(Event(kind="reload_failed", reason=f"{error}; the old mappings go on"))
+        self._mappings = _compile_mappings(site.settings)
         wanted: set[str] = set()
         for mapping in self._mappings:
             by_topic = mapping.source.id is None

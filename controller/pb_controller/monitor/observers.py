@@ -11,7 +11,7 @@ import structlog
 
 from pb_controller.core.slot import Outcome
 from pb_controller.daemon.events import Events
-from pb_controller.daemon.foreign import ForeignReports, compile_mappings
+from pb_controller.daemon.foreign import ForeignReports
 from pb_controller.daemon.host import Host
 from pb_controller.daemon.intake import Intake
 from pb_controller.monitor.prometheus.tally import TALLY
@@ -26,7 +26,6 @@ log = structlog.get_logger()
 def serve(host: Host) -> Iterator[None]:
     """For the life of the process, in control or not."""
     settings = host.site.settings
-    compile_mappings(settings)  # a bad one ends the start-up, not the taking over of control
     if settings.metrics.port is None:
         yield
         return

@@ -245,7 +245,22 @@ class ForeignSource(Section):
     value: str | None = None
     """The dotted path of the reading; absent when the payload is a bare number."""
     unit: Literal["J", "V", "mV", "percent"]
-    """The reading's unit."""
+    """The reading's unit: `J`, `V`, `mV` or `percent`."""
+
+    @model_validator(mode="after")
+    def _workable(self) -> Self:
+        levels = self.topic.split("/")
+        if not self.topic or levels[0] == "pb":
+            raise ValueError("give a topic outside pb/")
+        for level in set(levels) - {"", "+", "{id}"}:
+            if "{id}" in level or "+" in level or "#" in level:
+                raise ValueError("{id} and + must each be a whole level, and # is not allowed")
+            check_level(level)
+        if levels.count("{id}") + (self.id is not None) != 1:
+            raise ValueError("name the device once: by {id} in the topic, or by `id`")
+        if self.id is not None and self.value is None:
+            raise ValueError("a bare number holds no id; give `value`, or use {id}")
+        return self
 
 
 class LedgerSettings(Section):
