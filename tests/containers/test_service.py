@@ -36,7 +36,6 @@ def service(machine):
     """As installed, and then with slots of a second and a watchdog to match."""
     says(machine, "slot 1:")
     machine.sh(f"""
-        apt-get install --yes --no-install-recommends mosquitto-clients
         sed -i '1i speed = 120' {SITE}/site.toml
         mkdir /etc/systemd/system/pb-controller.service.d
         printf '[Service]\\nWatchdogSec=4s\\nTimeoutStopSec=4s\\n' \
@@ -82,8 +81,8 @@ def test_killed_or_hung_it_is_restarted(service, signal, said):
     service.sh(f"kill -{signal} {pid}")
     eventually(lambda: service.show("MainPID") not in ("0", pid), "a new process")
     assert runs_on(service) > before
-    journal = service.sh("journalctl -u pb-controller")
-    assert "state recovered" in journal and f"Failed with result {said}" in journal
+    assert "state recovered" in service.sh(f"journalctl _PID={service.show('MainPID')}")
+    assert f"Failed with result {said}" in service.sh("journalctl -u pb-controller")
 
 
 def test_the_watchdog_is_fed_while_the_broker_is_away(service):

@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from pb_controller.core.state import ACTIVITY
 from pb_controller.store.recorder import Recorder
 from support.invariants import assert_safe
 from support.payloads import MALFORMED, ODD_VALUES
@@ -19,7 +20,9 @@ from support.sites import make_site
 
 
 def lab_site(devices_m=((0, 0), (4, 0), (2, 1.5)), beacons_m=((1, 0), (3.5, 0.5)), **settings):
-    return make_site(devices_m, beacons_m, **{"speed": 400} | settings)
+    """Its batteries outlast any test, since an empty device falls silent."""
+    usual = {"speed": 400, "device": {"capacity_j": 100.0}}
+    return make_site(devices_m, beacons_m, **usual | settings)
 
 
 def catches(pid, number):
@@ -112,12 +115,14 @@ def reloaded(rig, kind="reloaded"):
 
 
 def test_reload_takes_nodes_and_settings_and_keeps_slots_and_learning(lab):
-    watcher, pid = lab.watcher, lab.children.running["controller"].pid
+    watcher = lab.watcher
 
     def remembered():
-        return Recorder(lab.site.settings.state_dir, print).recover(lambda: None)
+        return Recorder(lab.site.settings.state_dir, print).recover(lambda: None).state.belief
 
     watcher.next("summary", lambda summary: summary["slot"] > 5)
+    lab.signal("devices", signal.SIGSTOP)  # so that nothing can be learned anew
+    watcher.next("summary", lambda summary: not summary["reports_accepted"])
     began, before = watcher.mark(), remembered()
     lab.write(lab_site([(0, 0), (4, 0), (2, 1), (1, 1)], [(1, 0)], control={"budget_w": 0.5}))
     event = reloaded(lab)
@@ -125,9 +130,10 @@ def test_reload_takes_nodes_and_settings_and_keeps_slots_and_learning(lab):
     summary = watcher.next("summary", lambda summary: summary["slot"] > event["slot"] + 1)
     assert (summary["devices"], summary["beacons"]) == (4, 1) and summary["total_power_w"] <= 0.5
     assert watcher.all("beacon/b1/set")[-1]["power_w"] == 0
-    # The new device has never been heard; the others' history goes on.
     after = remembered()
-    assert (after.state.record.seq[:3] > before.state.record.seq).all()
+    lab.signal("devices", signal.SIGCONT)
+    assert after.mean[:3, ACTIVITY] == pytest.approx(before.mean[:, ACTIVITY])
+    assert after.mean[3, ACTIVITY] == 0.5 and (before.mean[:, ACTIVITY] != 0.5).all()
 
     (lab.site_dir / "devices.csv").write_text("id,x,y\nd0,0,0\nd1,there,0\n")
     assert "devices.csv:3" in reloaded(lab, "reload_failed")["reason"]
@@ -139,7 +145,7 @@ def test_reload_takes_nodes_and_settings_and_keeps_slots_and_learning(lab):
     watcher.next("beacon/b1/set")
     starts = watcher.all("slot", began)
     assert [start["slot"] - starts[0]["slot"] for start in starts] == list(range(len(starts)))
-    assert len({start["run"] for start in starts}) == 1 and psutil.pid_exists(pid)
+    assert len({start["run"] for start in starts}) == 1
     cli("pbctl", "replay", lab.site_dir)
 
 

@@ -29,7 +29,7 @@ _CAPABILITIES = """
 """
 _RECIPE = """
 FROM {base}
-RUN apt-get update && apt-get install --yes --no-install-recommends systemd dbus \
+RUN apt-get update && apt-get install --yes --no-install-recommends systemd dbus mosquitto-clients \
     && rm -f /usr/sbin/policy-rc.d && systemctl mask {masked}
 ENV container=docker
 """
