@@ -14,7 +14,7 @@ from pb_proto.arrays import Floats
 
 _EXPLORE = Schedule(50, stride=(0.25, 0.015), stiffness=(3, 25))
 _POLISH = Schedule(500, stride=(0.02, 0.0003), stiffness=(50, 2000))
-_WHOLE_SITE = Effort(48, children=64, survivors=32, schedule=_EXPLORE, polish=_POLISH)
+_WHOLE_SITE = Effort(36, children=64, survivors=32, schedule=_EXPLORE, polish=_POLISH)
 # No polish: penalties that stay soft let neighbouring patches trade the devices between them.
 _PATCH = Effort(8, children=24, survivors=6, schedule=replace(_EXPLORE, steps=40))
 # A fourth sweep saves about 1% more, which the largest sites have no time for.
