@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.scatter import SHAPES, exact_gains, scatter
 
 from pb_proto.errors import InputError
 from pb_proto.physics.far import field as far_field
 from pb_proto.physics.far import meshed
 from pb_proto.physics.field import Field
 from pb_proto.physics.radio import PowerLaw
+from support.scatter import SHAPES, exact_gains, scatter
 
 LAW = PowerLaw(2.4e-3, 2.7)
 ROUNDING = 1e-12

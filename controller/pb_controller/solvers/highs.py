@@ -19,15 +19,16 @@ def solve_with_highs(rows: DenseRows, lower_w: Floats, upper_w: Floats) -> Solut
     soft = np.flatnonzero(np.isfinite(price)).astype(np.int32)
     beacons, row_count = len(upper_w), len(floor_w)
     for ceiling in _PRICE_CEILINGS:
-        highs = highspy.Highs()
-        for option, value in {
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        options: dict[str, bool | float | str] = {
             "output_flag": False,
             "solver": "simplex",
             "presolve": "off",
             "simplex_iteration_limit": _ITERATIONS_PER_ROW * (row_count + beacons),
             "primal_feasibility_tolerance": 1e-10,
             "small_matrix_value": 1e-12,
-        }.items():
+        }
+        for option, value in options.items():
             highs.setOptionValue(option, value)
         highs.addVars(beacons, lower_w, upper_w)
         highs.changeColsCost(beacons, np.arange(beacons, dtype=np.int32), np.ones(beacons))

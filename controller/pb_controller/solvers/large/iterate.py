@@ -13,13 +13,13 @@ import numpy as np
 from pb_controller.solvers.large.model import NEED, Model, Rows
 from pb_controller.solvers.large.sketch import Singles
 from pb_proto.arrays import Floats
-import os
-_E=lambda k,v: float(os.environ.get(k,v))
-_WATCHED_WITHIN = _E('WATCH',0.2)
-_IDLE_WEIGHT = _E('IDLE',0.3)
+
+_WATCHED_WITHIN = 0.2  # of its bound: a row with more to spare sits a round out
+_IDLE_WEIGHT = 0.3
+_FREEDOM_PER_USEFUL = 2.0
 _LEAST_FREEDOM = 1e-6
-_PRIMAL_WEIGHT = _E('PW',0.15)
-_SHARP_SWAY = _E('SW',0.02)
+_PRIMAL_WEIGHT = 0.15
+_SHARP_SWAY = 0.02
 _BASE_SHARP_ROWS = 30
 _STEPS_PER_CHECK = 10
 
@@ -36,12 +36,13 @@ class Point:
     @staticmethod
     def at(model: Model, power_w: Floats, multipliers: list[Floats]) -> "Point":
         received = [rows.received(power_w) for rows in model.groups]
-        return Point(power_w, multipliers, received, list(map(Rows.pull, model.groups, multipliers)))
+        pulls = list(map(Rows.pull, model.groups, multipliers))
+        return Point(power_w, multipliers, received, pulls)
 
     @property
     def net_cost(self) -> Floats:
         """Of one more watt from each beacon."""
-        return 1.0 - np.sum(self.pulls, axis=0)
+        return 1.0 - sum(self.pulls[1:], self.pulls[0])
 
 
 def advance(
@@ -52,7 +53,7 @@ def advance(
     hold = np.maximum(point.net_cost + point.pulls[0], 1.0)
     pressed = np.where(push > hold, point.power_w >= model.upper_w, point.power_w <= model.lower_w)
     balance = np.where(push > hold, 2 * hold / (push + hold), 1.0)
-    useful_w = _E('US',2) * np.maximum(point.power_w - model.lower_w, model.useful_w)
+    useful_w = _FREEDOM_PER_USEFUL * np.maximum(point.power_w - model.lower_w, model.useful_w)
     freedom_w = _PRIMAL_WEIGHT * np.minimum(model.upper_w - model.lower_w, useful_w)
     freedom_w *= np.where(pressed, np.maximum(balance, _LEAST_FREEDOM), 1.0)
     force = np.maximum(push, hold)
@@ -101,17 +102,20 @@ class _Duals:
     ) -> None:
         missed = rows.missed(received) + margin
         watched = np.flatnonzero((multiplier > 0) | (missed > -_WATCHED_WITHIN * rows.bound))
-        self._rows, self._start, self._watched = rows, multiplier, watched
-        start = multiplier[watched]
         # A row that still sways its farthest near beacon needs the ones beyond it exact too.
         last_gain = rows.scale[watched] * rows.field.near_gain[watched, -1]
-        sway = start * last_gain / force[rows.field.near_source[watched, -1]]
-        strongest = np.argsort(-sway, kind="stable")[: _BASE_SHARP_ROWS + len(force) // 40]
-        sharp = np.sort(strongest[sway[strongest] > _SHARP_SWAY])
-        self._sketch = sketch = rows.sketch.take(watched).sharpened(sharp)
+        sway = multiplier[watched] * last_gain / force[rows.field.near_source[watched, -1]]
+        sharp = np.flatnonzero(sway > _SHARP_SWAY)
+        most = _BASE_SHARP_ROWS + len(force) // 40
+        sharp = sharp[np.argsort(-sway[sharp], kind="stable")[:most]]
+        plain, sharp = np.delete(watched, sharp), watched[sharp]
+        self._sketch = sketch = rows.sketch.part(plain, sharp)
+        watched = np.concatenate([plain, sharp])
+        self._rows, self._start, self._watched = rows, multiplier, watched
+        start = multiplier[watched]
         # Idle rows share a part of the force that already acts on their beacons.
-        crowding = sketch.apply(sketch.transpose(np.ones(len(watched))) / force)
-        crowding = crowding / np.maximum(sketch.apply(np.ones(len(force))), 1e-30)
+        shared = sketch.apply(sketch.transpose(np.ones(len(watched))) / force)
+        crowding = shared / np.maximum(sketch.apply(np.ones(len(force))), 1e-30)
         weight = start + np.minimum(_IDLE_WEIGHT / np.maximum(crowding, 1e-12), rows.price[watched])
         self.stiffness = sketch.transpose(weight)
         # Signed, so that needs and limits take the same steps.

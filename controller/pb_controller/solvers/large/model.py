@@ -15,6 +15,7 @@ _CLOSE_LINKS = 2
 _AT_REACH = 1 - 1e-12
 # Stands in for the price of a row that must hold, within the range of single precision.
 _HARD_PRICE = 1e15
+_SHRINKS = 1 - np.array([0.0, 0.0005, 0.001, 0.002, 0.004, 0.01, 0.03, 0.1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Model:
             if (load > allowance).any():
                 price = np.full(len(load), np.inf)
                 limits.append(
-                    _rows(name, LIMIT, field, load > allowance, load, allowance, price)
+                    _rows(name, LIMIT, field, load > allowance, load, allowance, price, upper_w)
                 )
 
         reach_w = links.at_least(upper_w)
@@ -81,7 +82,7 @@ class Model:
         is_open = (need_w > assured_w) & (price > 0)
         if not is_open.any() or (lower_w == upper_w).all():
             return Model(lower_w, upper_w, [])
-        needs = _rows("need", NEED, links, is_open, reach_w, need_w, price)
+        needs = _rows("need", NEED, links, is_open, reach_w, need_w, price, upper_w)
         return Model(lower_w, upper_w, [needs, *limits])
 
     @cached_property
@@ -106,7 +107,10 @@ class Model:
             rows.sign * float(rows.bound @ multiplier)
             for rows, multiplier in zip(self.groups, multipliers, strict=True)
         )
-        return bounds_w + float(net_cost @ np.where(net_cost > 0, self.lower_w, self.upper_w))
+        # An idle beacon that is valued a little too highly counts at full power: shrinking helps.
+        net = 1 - np.outer(_SHRINKS, 1 - net_cost)
+        least_w = net @ self.lower_w + np.minimum(net, 0.0) @ (self.upper_w - self.lower_w)
+        return float((_SHRINKS * bounds_w + least_w).max())
 
 
 def _rows(
@@ -117,10 +121,11 @@ def _rows(
     reach: Floats,
     bound: Floats,
     price: Floats,
+    upper_w: Floats,
 ) -> Rows:
     kept = np.flatnonzero(can_bind)
     field, scale = field.take(kept), 1 / reach[kept]
-    sketch = Sketch.of(field, scale)
+    sketch = Sketch(field, scale, upper_w)
     price = np.minimum(price[kept] / scale, _HARD_PRICE)
     return Rows(name, sign, kept, len(reach), field, scale, sketch, bound[kept] * scale, price)
 

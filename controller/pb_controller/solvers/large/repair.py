@@ -29,7 +29,8 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
         power_w = _mend(model, needs, starved, wide, missed + margins[0][starved] / 4, power_w)
 
     def predicted(number: int) -> Floats:
-        return point.received[number] + model.groups[number].sketch.apply(power_w - point.power_w)
+        change = model.groups[number].sketch.whole.apply(power_w - point.power_w)
+        return point.received[number] + change
 
     for _ in range(_PASSES):
         before_w = power_w
@@ -63,8 +64,9 @@ def _starved(model: Model, point: Point, wanted: Flags) -> Ints:
     """The missed needs whose near beacons have little left to give, the dearest first."""
     needs = model.groups[0]
     missed = needs.missed(point.received[0])
-    near_room = needs.sketch.near @ (model.upper_w - point.power_w).astype(np.float32)
-    rows = np.flatnonzero(wanted & (near_room < 1.5 * missed))
+    rows = np.flatnonzero(wanted & (missed > 0))
+    near_room = needs.sketch.near_links(rows).apply(model.upper_w - point.power_w)
+    rows = rows[near_room < 1.5 * missed[rows]]
     return rows[np.argsort(-point.multipliers[0][rows], kind="stable")[:_MOST_STARVED]]
 
 

@@ -1,10 +1,10 @@
-"""A cheap stand-in for a field: exact near links, and the far field between groups of points.
+"""A cheap stand-in for a field: the nearest links exactly, and the rest between groups of points.
 
 It only ever predicts changes from a point where the true field was evaluated, so its error slows
 the solver but never reaches the answer.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,12 @@ from pb_proto.physics.field import FarPart, Field
 
 # Single precision halves the memory traffic, and is plenty for a change.
 Singles = NDArray[np.float32]
-import os
-_SMALLEST_GROUP = int(os.environ.get('SM',12))
-_GROUPS = int(os.environ.get('GR',500))  # of the largest size; there are about half as many again
-_SHARP_LINKS = int(os.environ.get('SL',400))
+
+_PLAIN_LINKS = 12
+_WIDE_LINKS = 200
+_SMALLEST_GROUP = 10
+_GROUPS = 500  # of the largest size; there are about half as many again
+_CALIBRATION_RANGE = (0.25, 4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,108 +39,125 @@ class Links:
 
 @dataclass(frozen=True, eq=False)
 class _Coarse:
-    far: FarPart  # with the rows' scale in its factor
     source_tree: cKDTree
     source_group: Ints
     target_group: Ints
-    gain: Singles  # (target groups, source groups)
-    factor: Singles  # per target
-
-    def take(self, rows: Ints) -> "_Coarse":
-        far = FarPart(self.far.field, self.far.rows[rows], self.far.factor[rows])
-        return replace(self, far=far, target_group=self.target_group[rows], factor=self.factor[rows])
-
-    def links(self, rows: Ints) -> Links:
-        """To the nearest few hundred sources; near links, which are not its part, gain nothing."""
-        field, targets = self.far.field, self.far.rows[rows]
-        links = min(_SHARP_LINKS, len(self.source_group))
-        sources = self.source_tree.query(field.geometry.targets_m[targets], links)[1]
-        exact = field.law(field.geometry.distance_m(targets[:, None], sources))
-        exact[(sources[:, :, None] == field.near.source[targets, None]).any(axis=2)] = 0.0
-        return Links(sources, self.far.factor[rows, None] * exact)
-
-    def errors(self, rows: Ints) -> csr_array:
-        """What the grouped gains lack of these rows' `links`; other rows are empty."""
-        exact = self.links(rows)
-        rough = self.gain[self.target_group[rows, None], self.source_group[exact.source]]
-        error = exact.gain - self.factor[rows, None] * rough
-        counts = np.zeros(len(self.factor) + 1, np.int32)
-        counts[rows + 1] = error.shape[1]
-        parts = error.astype(np.float32).ravel(), exact.source.astype(np.int32).ravel()
-        shape = len(self.factor), len(self.source_group)
-        return csr_array((*parts, np.cumsum(counts, dtype=np.int32)), shape)
+    gain: Singles  # (target groups, source groups), relative to that at the last plain link
 
 
-class Sketch:
-    def __init__(self, near: csr_array, coarse: _Coarse | None) -> None:
-        self.near, self._near_transposed, self._coarse = near, near.T, coarse
+class SketchMatrix:
+    """Its columns are the sources and then, with a coarse part, the groups of targets."""
 
-    @staticmethod
-    def of(field: Field, scale: Floats) -> "Sketch":
-        """Of `field` with its rows scaled."""
-        rows, links = field.near_gain.shape
-        gain = (field.near_gain * scale[:, None]).astype(np.float32)
-        starts = np.arange(0, gain.size + 1, links, dtype=np.int32)
-        sources = field.near_source.astype(np.int32).ravel()
-        near = csr_array((gain.ravel(), sources, starts), (rows, field.source_count))
-        return Sketch(near, field.far and _coarse(field.far, field.near_source, scale))
-
-    def take(self, rows: Ints) -> "Sketch":
-        return Sketch(self.near[rows], self._coarse and self._coarse.take(rows))
-
-    def sharpened(self, rows: Ints) -> "Sketch":
-        """With many more exact links for these rows, given in rising order."""
-        if self._coarse is None or len(rows) == 0:
-            return self
-        return Sketch(self.near + self._coarse.errors(rows), self._coarse)
-
-    def near_links(self, rows: Ints) -> Links:
-        """Not for a sharpened sketch, whose rows differ in length."""
-        source, gain = (
-            values.reshape(self.near.shape[0], -1)[rows]
-            for values in (self.near.indices, self.near.data)
-        )
-        return Links(source.astype(np.int64), gain.astype(np.float64))
-
-    def wide_links(self, rows: Ints) -> Links:
-        near = self.near_links(rows)
-        if self._coarse is None:
-            return near
-        far = self._coarse.links(rows)
-        return Links(np.hstack([near.source, far.source]), np.hstack([near.gain, far.gain]))
+    def __init__(self, matrix: csr_array, coarse: _Coarse | None) -> None:
+        self._matrix, self._transposed, self._coarse = matrix, matrix.T, coarse
 
     def apply(self, power_w: Floats | Singles) -> Singles:
-        received: Singles = self.near @ power_w.astype(np.float32, copy=False)
-        if far := self._coarse:
-            grouped_w = np.bincount(far.source_group, power_w).astype(np.float32)
-            received += far.factor * far.gain.dot(grouped_w).take(far.target_group)
+        columns = power_w.astype(np.float32, copy=False)
+        if coarse := self._coarse:
+            grouped_w = np.bincount(coarse.source_group, power_w).astype(np.float32)
+            columns = np.concatenate([columns, coarse.gain.dot(grouped_w)])
+        received: Singles = self._matrix @ columns
         return received
 
     def transpose(self, weights: Floats | Singles) -> Singles:
-        total: Singles = self._near_transposed @ weights.astype(np.float32, copy=False)
-        if far := self._coarse:
-            grouped = np.bincount(far.target_group, far.factor * weights, len(far.gain))
-            total += grouped.astype(np.float32).dot(far.gain).take(far.source_group)
+        total: Singles = self._transposed @ weights.astype(np.float32, copy=False)
+        if coarse := self._coarse:
+            sources = len(coarse.source_group)
+            total = total[:sources] + total[sources:].dot(coarse.gain).take(coarse.source_group)
         return total
 
 
-def _coarse(far: FarPart, near_source: Ints, scale: Floats) -> _Coarse:
-    geometry = far.field.geometry
+class Sketch:
+    """Of `field`, with its rows scaled so that `upper_w` gives each of them 1."""
+
+    def __init__(self, field: Field, scale: Floats, upper_w: Floats) -> None:
+        self._field, self._scale = field, scale
+        plain = slice(None if field.far is None else _PLAIN_LINKS)
+        column, gain = field.near_source[:, plain], field.near_gain[:, plain] * scale[:, None]
+        self._coarse, self._column_count = None, field.source_count
+        if field.far is not None:
+            coarse, last_gain = _coarse(field.far, column)
+            # What the plain links leave of 1 is known, and corrects each row's coarse part.
+            rough = (coarse.gain @ np.bincount(coarse.source_group, upper_w))[coarse.target_group]
+            nominal = scale * field.far.factor * last_gain
+            fitting = (1 - Links(column, gain).apply(upper_w)) / np.maximum(rough, 1e-30)
+            factor = fitting.clip(*np.outer(_CALIBRATION_RANGE, nominal))
+            column = np.column_stack([column, field.source_count + coarse.target_group])
+            gain = np.column_stack([gain, factor])
+            self._coarse, self._column_count = coarse, field.source_count + len(coarse.gain)
+        self._column, self._gain = column.astype(np.int32), gain.astype(np.float32)
+        self._wide: dict[int, tuple[Ints, Floats]] = {}
+        self.whole = self._matrix([(self._column, self._gain)])
+
+    def part(self, plain: Ints, sharp: Ints) -> SketchMatrix:
+        """The `plain` rows and then the `sharp` ones, which get a few hundred exact links."""
+        if self._coarse is None or len(sharp) == 0:
+            rows = np.concatenate([plain, sharp])
+            return self._matrix([(self._column.take(rows, 0), self._gain.take(rows, 0))])
+        coarse, wide = self._coarse, self.wide_links(sharp)
+        rough = coarse.gain[coarse.target_group[sharp, None], coarse.source_group[wide.source]]
+        gain = wide.gain - self._gain[sharp, -1:] * rough
+        sharp_column = np.hstack([wide.source, self._column[sharp, -1:]], dtype=np.int32)
+        sharp_gain = np.hstack([gain, self._gain[sharp, -1:]], dtype=np.float32)
+        plain_part = self._column.take(plain, 0), self._gain.take(plain, 0)
+        return self._matrix([plain_part, (sharp_column, sharp_gain)])
+
+    def near_links(self, rows: Ints) -> Links:
+        field = self._field
+        return Links(field.near_source[rows], field.near_gain[rows] * self._scale[rows, None])
+
+    def wide_links(self, rows: Ints) -> Links:
+        """The near links, and the nearest few hundred after them."""
+        near, far = self.near_links(rows), self._field.far
+        if far is None or self._coarse is None or len(rows) == 0:
+            return near
+        if new := [row for row in rows.tolist() if row not in self._wide]:
+            found = _beyond_near(far, self._coarse.source_tree, np.array(new))
+            self._wide.update(zip(new, zip(found.source, found.gain, strict=True), strict=True))
+        source, gain = zip(*(self._wide[row] for row in rows.tolist()), strict=True)
+        scaled = np.array(gain) * self._scale[rows, None]
+        return Links(np.hstack([near.source, np.array(source)]), np.hstack([near.gain, scaled]))
+
+    def _matrix(self, parts: list[tuple[NDArray[np.int32], Singles]]) -> SketchMatrix:
+        lengths = [np.full(len(column), column.shape[1]) for column, _ in parts]
+        starts = np.concatenate([[0], *lengths]).cumsum(dtype=np.int32)
+        column, gain = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+        matrix = csr_array((gain, column, starts), (len(starts) - 1, self._column_count))
+        return SketchMatrix(matrix, self._coarse)
+
+
+def _beyond_near(far: FarPart, source_tree: cKDTree, rows: Ints) -> Links:
+    field, targets = far.field, far.rows[rows]
+    near_source, count = field.near.source[targets], min(_WIDE_LINKS, source_tree.n)
+    distance_m, source = source_tree.query(field.geometry.targets_m[targets], count)
+    # Among equal distances the near links need not come first, so they are looked up.
+    row_key = np.arange(len(rows))[:, None] * source_tree.n
+    is_near = np.isin(source + row_key, near_source + row_key)
+    beyond = ~is_near & ((~is_near).cumsum(axis=1) <= count - near_source.shape[1])
+    source = source[beyond].reshape(len(rows), -1)
+    distance_m = distance_m[beyond].reshape(source.shape)
+    if field.geometry.has_boxes:
+        distance_m = field.geometry.distance_m(targets[:, None], source)
+    return Links(source, far.factor[rows, None] * field.law(distance_m))
+
+
+def _coarse(far: FarPart, plain_source: Ints) -> tuple[_Coarse, Floats]:
+    """All but the plain links; and for each target, the gain that its group's are relative to."""
+    geometry, law = far.field.geometry, far.field.law
     _, target_group, target_centre_m = _groups(geometry.targets_m[far.rows])
     source_tree, source_group, source_centre_m = _groups(geometry.sources_m)
     targets, sources = np.bincount(target_group), np.bincount(source_group)
-    near_radius_m = np.bincount(target_group, far.field.near.radius_m[far.rows]) / targets
-    distance_m = np.maximum(cdist(target_centre_m, source_centre_m), near_radius_m[:, None])
-    pair_group = target_group[:, None] * len(sources) + source_group[near_source]
-    near_pairs = np.bincount(pair_group.ravel(), minlength=distance_m.size)
-    far_share = 1 - near_pairs.reshape(distance_m.shape) / np.outer(targets, sources)
-    # Relative to each group's largest, and with no subnormal numbers, which are slow.
-    unit = far.field.law(near_radius_m)
-    gain = far.field.law(distance_m) * far_share / unit[:, None]
-    gain[gain < 1e-20] = 0.0
-    scaled = FarPart(far.field, far.rows, far.factor * scale)
-    factor = (scaled.factor * unit[target_group]).astype(np.float32)
-    return _Coarse(scaled, source_tree, source_group, target_group, gain.astype(np.float32), factor)
+    radius_m = np.bincount(target_group, geometry.distance_m(far.rows, plain_source[:, -1]))
+    radius_m = radius_m / targets
+    distance_m = np.maximum(cdist(target_centre_m, source_centre_m), radius_m[:, None])
+    pair_group = target_group[:, None] * len(sources) + source_group[plain_source]
+    plain_pairs = np.bincount(pair_group.ravel(), minlength=distance_m.size)
+    share = 1 - plain_pairs.reshape(distance_m.shape) / np.outer(targets, sources)
+    last_gain = law(radius_m)
+    gain = law(distance_m) * share / last_gain[:, None]
+    gain[gain < 1e-20] = 0.0  # subnormal numbers are slow
+    coarse = _Coarse(source_tree, source_group, target_group, gain.astype(np.float32))
+    return coarse, last_gain[target_group]
 
 
 def _groups(points_m: Floats) -> tuple[cKDTree, Ints, Floats]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from pb_controller.solvers.large.iterate import Point, advance, _E
+from pb_controller.solvers.large.iterate import Point, advance
 from pb_controller.solvers.large.model import NEED, Model
 from pb_controller.solvers.large.repair import meet_hard_needs, repair
 from pb_controller.solvers.limits import within_limits
@@ -13,8 +13,8 @@ from pb_proto.arrays import Floats
 
 GAP_GOAL = 0.004
 _MAX_ROUNDS = 60
-_FIRST_STEPS, _MOST_STEPS, _STEP_GROWTH = _E('S0',20), _E('S1',70), _E('SG',1.3)
-_MARGIN = _E('MG',1e-3)
+_FIRST_STEPS, _MOST_STEPS, _STEP_GROWTH = 30.0, 70.0, 1.3
+_MARGIN = 1e-3
 
 
 def solve_large(
@@ -25,31 +25,33 @@ def solve_large(
         return Solution(model.lower_w.copy(), 0.0)
     point = _starting_point(model, warm_start)
     best_w, best_objective_w, bound_w = model.lower_w, np.inf, float(model.lower_w.sum())
-    in_time = True
+    in_time, steps = True, _FIRST_STEPS
     for number in range(_MAX_ROUNDS + 1):
         last = number == _MAX_ROUNDS or not in_time
-        bound_w = max(bound_w, model.lower_bound_w(point.multipliers, point.net_cost))
-        margins = _margins(model, point, bound_w)
+        point_bound_w = model.lower_bound_w(point.multipliers, point.net_cost)
+        bound_w = max(bound_w, point_bound_w)
         # The far field's own uncertainty is a part of the gap that no more steps can close.
-        doubt_w = point.pulls[0] @ point.power_w - point.multipliers[0] @ point.received[0]
-        goal_w = max(bound_w / (1 - GAP_GOAL), (bound_w + doubt_w) / (1 - GAP_GOAL / 2))
-        if _E('V',0): print(number,'p %.1f est %.1f bound %.1f  ymax %.1e viol %s act %s'%(point.power_w.sum(),_promise_w(model,point),model.lower_bound_w(point.multipliers, point.net_cost),point.multipliers[0].max(),['%.1e'%(r.missed(g)/r.bound)[y<r.price].max(initial=0) for r,g,y in zip(model.groups,point.received,point.multipliers)],[int((y>0).sum()) for y in point.multipliers]),best_objective_w)
+        doubt_w = float(point.pulls[0] @ point.power_w - point.multipliers[0] @ point.received[0])
+        goal_w = max(bound_w / (1 - GAP_GOAL), (point_bound_w + doubt_w) / (1 - GAP_GOAL / 2))
+        margins = _margins(model, point, bound_w)
         if last or (_promise_w(model, point) <= goal_w and bound_w > 0):
             power_w, received = repair(model, point, margins)
-            if _E('V',0): print('   rep',power_w.sum(), model.objective_w(*meet_hard_needs(model, power_w, received)))
             if last or model.objective_w(*meet_hard_needs(model, power_w, received)) <= goal_w:
-                power_w = within_limits(problem, power_w)
-                received = model.groups[0].received(power_w)
-                power_w, received = meet_hard_needs(model, power_w, received)
-                objective_w = model.objective_w(power_w, received)
+                power_w, objective_w = _verified(problem, model, power_w)
                 if objective_w < best_objective_w:
                     best_w, best_objective_w = power_w, objective_w
         if last or best_objective_w <= goal_w:
             break
-        steps = int(min(_FIRST_STEPS * _STEP_GROWTH**number, _MOST_STEPS))
-        power_w, multipliers, in_time = advance(model, point, margins, steps, keep_going)
-        point = Point.at(model, power_w, multipliers)
+        power_w, multipliers, in_time = advance(model, point, margins, int(steps), keep_going)
+        point, steps = Point.at(model, power_w, multipliers), min(steps * _STEP_GROWTH, _MOST_STEPS)
     return Solution(best_w, _gap(best_objective_w, bound_w), _warm_start(model, point))
+
+
+def _verified(problem: Problem, model: Model, power_w: Floats) -> tuple[Floats, float]:
+    """Powers that keep all limits and hard needs under the true fields, and their objective."""
+    power_w = within_limits(problem, power_w)
+    power_w, received = meet_hard_needs(model, power_w, model.groups[0].received(power_w))
+    return power_w, model.objective_w(power_w, received)
 
 
 def _promise_w(model: Model, point: Point) -> float:

@@ -102,7 +102,8 @@ class Mesh:
             return self._law(distance_m)
         # Two nodes may be closer than the law's floor although their points are not.
         distance_m = np.maximum(distance_m, self._radius_m - reach_m(self._axes))
-        return self._law.at_1m * distance_m**-self._law.exponent
+        gain: Floats = self._law.at_1m * distance_m**-self._law.exponent
+        return gain
 
     def _carry(self, values: Floats, start: "_Side", end: "_Side", spectrum: Floats) -> Floats:
         # Axis by axis, so that rows which are only padding are never transformed.
@@ -139,7 +140,7 @@ class _Side:
 
 def _flat_offsets(orders: tuple[int, ...], shape: tuple[int, ...]) -> Ints:
     """Where a stencil's nodes lie in a flattened array, counted from its first."""
-    return np.ravel_multi_index(tuple(np.indices(orders).reshape(3, -1)), shape)
+    return np.asarray(np.ravel_multi_index(tuple(np.indices(orders).reshape(3, -1)), shape))
 
 
 def _head(values: Floats, axis: int, count: int) -> Floats:
