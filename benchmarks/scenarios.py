@@ -69,6 +69,12 @@ def cases(curve, trace):
     yield Case("A beacon radiates 30%", beacons=22, fault={"kind": "beacon_weak"}, named_by=weak)
     yield Case("Beacons with 1 W steps", settings={"beacon": {"min_power_w": 1, "step_w": 1}})
     yield Case("On/off beacons", settings={"beacon": {"min_power_w": 4}})
+    for mobile in (False, True):
+        yield Case(
+            f"A drifting fleet, {'mobile' if mobile else 'fixed'} beacons",
+            {"devices": {"drift_m_s": [7e-5, 0], "wander_m_s": 2e-4}},
+            settings={"device": {"speed_m_s": 0.01}, "beacon": {"mobile": mobile}},
+        )
     yield Case("A budget of 20 W", settings={"control": {"budget_w": 20}})
     if curve:
         measured = {
@@ -140,7 +146,8 @@ def main():
             power_w, outage, rejected, _ = found.mean(axis=0)
             cells += [f"{power_w:.3g} W", f"{100 * outage:.2g}%" if outage else "0"]
         slots = np.sort(found[np.isfinite(found[:, 3]), 3])
-        named = f"{slots[0]:.0f} to {slots[-1]:.0f} slots" if len(slots) else "never"
+        span = " to ".join(dict.fromkeys(f"{slot:.0f}" for slot in [*slots[:1], *slots[-1:]]))
+        named = f"{span} slots" if span else "never"
         named += f" ({len(slots)} of {len(found)})" * (0 < len(slots) < len(found))
         cells += [f"{100 * rejected:.2g}%" if rejected else "0", named * bool(case.named_by)]
         print("|", " | ".join(cells), "|", flush=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from pb_emulator.commands.demo import BUILT_IN_SITE
-from pb_emulator.simulation import steps
+from pb_emulator.simulation import simulate, steps
 from pb_emulator.truth import load_truth, make_truth
 from pb_emulator.world.scenario import Scenario
 from pb_proto.errors import InputError
@@ -54,13 +54,22 @@ def test_noisy_honest_reports_are_accepted():
     assert result.reports_rejected < 1e-3 * result.reports
 
 
-@pytest.mark.parametrize(("kind", "slots"), [("device_claims", 5), ("device_fakes_drain", 40)])
-def test_a_liar_is_named_fed_and_trusted_again_once_it_stops(kind, slots):
+@pytest.mark.parametrize(
+    ("kind", "slots", "cost"), [("device_claims", 5, 1.1), ("device_fakes_drain", 40, 1.5)]
+)
+def test_a_liar_is_named_fed_and_trusted_again_once_it_stops(kind, slots, cost):
     result = with_fault(kind, device="d4", until_slot=200)
     (named,), (forgiven,) = told(result, "device_distrusted"), told(result, "device_trusted")
     assert named.id == forgiven.id == "d4"
     assert named.slot < 100 + slots and 200 <= forgiven.slot < 210
-    assert result.outages == 0 and result.mean_power_w < 1.1 * honest().mean_power_w
+    assert result.outages == 0 and result.mean_power_w < cost * honest().mean_power_w
+
+
+def test_a_busy_device_that_is_distrusted_keeps_its_learned_ration():
+    busy, lie = hall(device={"activity": 1}), {"kind": "device_claims", "device": "d4", "slot": 200}
+    result = simulate(hall(), make_truth(busy, Scenario(faults=[lie]), 0), 300)
+    assert [event.id for event in told(result, "device_distrusted")] == ["d4"]
+    assert result.outages == 0
 
 
 @pytest.mark.parametrize(

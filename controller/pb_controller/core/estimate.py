@@ -30,7 +30,7 @@ ACTIVITY_SPREAD = 0.4  # of one slot around the mean; 0.5 is the most that a sha
 _HARVEST_ERROR = 0.06
 _ACTIVITY_DRIFT_SD = 0.002  # per slot
 _FACTOR_DRIFT = 2e-5  # per slot, as a share of the prior variance
-_SETTLING_SLOTS = 250.0
+_SETTLING_SLOTS, _ACTIVITY_SETTLING_SLOTS = 250.0, 60.0
 _FACTOR_RANGE = (0.01, 16.0)
 _ALARM_SLACK_SD, _ALARM_LEVEL_SD = 0.8, 4.5
 _GAUGE_END_SD = 2.5  # a reading this close to empty or full only says "at most" or "at least"
@@ -123,6 +123,8 @@ def estimate(
         covariance=covariance,
         link_beacon=belief.link_beacon,
         settled_factor=belief.settled_factor + pull,
+        settled_activity=belief.settled_activity
+        + (mean[:, ACTIVITY] - belief.settled_activity) * compared / _ACTIVITY_SETTLING_SLOTS,
         alarm=alarm,
         surprise=(belief.surprise * (1 + 0.02 * compared * (scores[:, 0] ** 2 - 1))).clip(1, 100),
         floor_j=np.where(
@@ -148,7 +150,7 @@ def _correct(mean: Floats, covariance: Floats, column: int, push: Floats, shrink
 def unlearn(site: Site, belief: Belief, devices: Flags) -> Belief:
     """Drop what these devices' recent reports have taught, and take their next reading as new."""
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
-    mean[devices, ACTIVITY] = site.devices.activity[devices]
+    mean[devices, ACTIVITY] = belief.settled_activity[devices]
     mean[devices, FACTORS] = belief.settled_factor[devices]
     covariance[devices] = np.diag([0.0, ACTIVITY_PRIOR_SD**2, *factor_prior_variance(site)])
     return replace(

@@ -25,6 +25,7 @@ class Belief:
     covariance: Floats  # (devices, 7, 7)
     link_beacon: Ints  # (devices, 4): whose links the factors describe; -1 for none
     settled_factor: Floats  # (devices, 5): a slow average, the yardstick for sudden changes
+    settled_activity: Floats  # a slow average, which stands in for a distrusted device
     alarm: Floats  # (devices, 4): cumulative sums that notice a change in energy or activity
     surprise: Floats  # mean squared error of predictions, over what was expected
     floor_j: Floats  # no honest reading can be below this,
@@ -51,7 +52,7 @@ class Trust:
     distrust: Ints  # 0, or the Verdict that its reports get
     empty_run: Ints
     empty_given_j: Floats
-    response: Floats  # (devices, 5): fading sums of 1, x, y, x^2, y^2; see trust.py
+    response: Floats  # (devices, 7): fading sums of 1, three changes, their squares; see trust.py
     lowest_j: Floats  # since it lost trust
     risen_run: Ints
 
@@ -128,6 +129,7 @@ def initial_state(site: Site) -> State:
             covariance=np.tile(np.diag(variance), (count, 1, 1)),
             link_beacon=nearest_beacons(site),
             settled_factor=factors,
+            settled_activity=devices.activity,
             alarm=np.zeros((count, 4)),
             surprise=np.ones(count),
             floor_j=-never,
@@ -135,7 +137,7 @@ def initial_state(site: Site) -> State:
             unseen_slots=never,
         ),
         record=Record(unknown, unknown, unknown, unknown, never, np.ones(count), zeros, none),
-        trust=Trust(none, none, zeros, np.zeros((count, 5)), never, none),
+        trust=Trust(none, none, zeros, np.zeros((count, 7)), never, none),
         service=Service(none.astype(bool), np.ones(count), devices.position_m, never, none),
         fleet=Fleet(
             level_w=np.zeros(fleet_size),

@@ -16,8 +16,8 @@ from pb_proto.site.site import Site
 
 EMPTY_READINGS = 4
 RISEN_READINGS = 3
-_RESPONSE_MEMORY = 0.95
-_RESPONSE_EVIDENCE = 9.0  # the faded count of readings, reached after a dozen
+_RESPONSE_MEMORY = 0.9
+_RESPONSE_EVIDENCE = 7.0  # the faded count of readings, reached after a dozen
 _RESPONSE_VARIANCE_RATIO = 16.0  # readings move under a quarter of what the power should cause
 
 
@@ -36,19 +36,20 @@ def weigh_trust(
     empty_given_j = (trust.empty_given_j + given_j * empty) * stays_empty
     claims_empty = empty & (empty_run >= EMPTY_READINGS) & (empty_given_j > 6 * gauge_j)
 
-    # x is the change per slot that the model expects, y the change that the device reports.
+    # Three changes per slot: what the model expects; the same without the largest link, since a
+    # device behind one blocked link is no liar; and what the device reports.
     paired = readings.follows & ~empty & ~full
     gap_slots = before.silent_slots + inputs.elapsed_slots
     activity = np.where(np.isnan(readings.active) | (gap_slots > 1.5), 0.5, readings.active)
     spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
-    # x leaves out the largest link: a device behind one blocked link is no liar.
-    assured_share = harvest.assured_j / (harvest.settled_j + 1e-30)
-    x_j = assured_share * given_j / gap_slots - spent_j
-    y_j = (reading_j - before.claim_j) / gap_slots
-    sample = np.column_stack([paired, x_j, y_j, x_j * x_j, y_j * y_j])
+    fed_j, assured_share = given_j / gap_slots, harvest.assured_j / (harvest.settled_j + 1e-30)
+    claimed_j = (reading_j - before.claim_j) / gap_slots
+    changes_j = np.array([fed_j - spent_j, assured_share * fed_j - spent_j, claimed_j])
+    sample = np.concatenate([[paired], changes_j, changes_j * changes_j]).T
     response = np.where(paired[:, None], _RESPONSE_MEMORY * trust.response + sample, trust.response)
     moments = response[:, 1:] / (response[:, :1] + 1e-30)
-    expected_j2, reported_j2 = (moments[:, 2:] - moments[:, :2] ** 2).T
+    whole_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
+    expected_j2 = np.minimum(whole_j2, assured_j2)
     ignores_power = (
         paired
         & (response[:, 0] >= _RESPONSE_EVIDENCE)
