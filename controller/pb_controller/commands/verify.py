@@ -36,8 +36,10 @@ def command(
     from pb_controller.ledger.times import parse_time
     from pb_controller.ledger.verify import verify
     from pb_controller.store.replay import reading_journal
+    from pb_proto.logs import configure_logs
     from pb_proto.site.load import load_site
 
+    configure_logs()
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port))
     settings, since_unix_s = site.settings, parse_time("--since", since, 0.0)
     compare = ask or heads_file is not None

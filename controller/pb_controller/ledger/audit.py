@@ -15,7 +15,7 @@ from pb_proto.site.site import Site
 
 def quorum(share: float, beacons: int) -> int:
     """The signatures that make a block final. Two thirds, written 0.667, of 15 is still 10."""
-    return max(math.ceil((share - 5e-4) * beacons), beacons // 2 + 1)
+    return max(math.ceil(share * beacons - 0.01), beacons // 2 + 1)
 
 
 def chain(journal: Journal) -> Iterator[tuple[Block, Site]]:

@@ -91,8 +91,8 @@ class Suspicion:
                 ratio = 1 - guilty
             else:
                 # A second story for one slot is natural only from a device that often sends two.
-                second = self._chatty[case.device] if (case.device, case.slot) in answered else 1.0
-                innocent = min(margin + self._faint[case.device] * second, 1.0)
+                faint = 0.0 if (case.device, case.slot) in answered else self._faint[case.device]
+                innocent = min(margin + max(faint, self._chatty[case.device]), 1.0)
                 ratio = 1 - guilty + guilty / innocent
             for row in case.witnesses:
                 evidence[row] += math.log(ratio)

@@ -19,6 +19,11 @@ FORMAT_VERSION = 1
 FILE_NAME = "journal.sqlite"
 # Of the size limit. The rest is for the write-ahead log, and for growth until the next checkpoint.
 _KEPT_SHARE = 0.65
+# Small pages, and no wiping of pruned ones, mean fewer bytes written to flash.
+_WRITING = """
+    PRAGMA page_size = 1024; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA secure_delete = OFF;
+    PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 0;
+"""
 _SCHEMA = f"""
     BEGIN;
     CREATE TABLE block (height INTEGER PRIMARY KEY, hash TEXT NOT NULL, header BLOB NOT NULL,
@@ -79,16 +84,14 @@ class Journal:
     def __init__(self, path: Path, *, writable: bool = False) -> None:
         """A reader sees the journal as it was when opened, whatever is appended or pruned."""
         self._db = _connect(path, writable)
+        self._db.text_factory = lambda raw: raw.decode(errors="replace")
         try:
             version = self._number("PRAGMA user_version")
             if version > FORMAT_VERSION:
                 cause = f"its format is {version}, and this release reads up to {FORMAT_VERSION}"
                 raise InputError(cause, path)
             if writable:
-                self._db.executescript(
-                    "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;"
-                    "PRAGMA journal_size_limit = 0;" + (_SCHEMA if version == 0 else "")
-                )
+                self._db.executescript(_WRITING + (_SCHEMA if version == 0 else ""))
                 return
             self._db.execute("BEGIN")
             if not self._number("SELECT count(*) FROM sqlite_master"):
@@ -163,7 +166,7 @@ class Journal:
                     "INSERT OR REPLACE INTO checkpoint VALUES (?, ?)", (height, checkpoint)
                 )
         if checkpoint:
-            self._db.execute(f"PRAGMA wal_autocheckpoint = {int(min(max_pages / 10, 1000)) + 1}")
+            self._db.execute(f"PRAGMA wal_autocheckpoint = {int(min(max_pages / 10, 4000)) + 1}")
             if self._number("PRAGMA page_count") > 0.9 * max_pages:
                 self._db.executescript("PRAGMA incremental_vacuum")
         return block

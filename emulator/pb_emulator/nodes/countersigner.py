@@ -24,6 +24,7 @@ class Countersigner:
         # Digests of what it relayed: since the last request, and before it but not yet in a block.
         self._recent: list[str] = []
         self._overdue: Counter[str] = Counter()
+        self._after_gap = True
 
     def applied(self, run: str | None, slot: int, power_w: float, duty: float) -> None:
         """Only a slot's first setpoint counts; a stop may follow it."""
@@ -76,7 +77,9 @@ class Countersigner:
         slot, digests = int(stated[1]) if stated else -1, request.statement.split("/")[4:]
         listed, overdue, recent = Counter(digests), self._overdue, Counter(self._recent)
         # A message that was on its way when the block was closed belongs in the next one.
+        # Around a gap it may be in a block that we missed, or have reached no controller.
         self._overdue, self._recent = recent - (listed - overdue), []
+        excused, self._after_gap = self._after_gap or not follows, not follows
         if root_of(request.statement, request.proof) != header.statements:
             return "the statement is not in the block"
         # Forgetting the slot is what keeps a second, rewritten block from being signed for it.
@@ -89,7 +92,6 @@ class Countersigner:
             )
         if listed - overdue - recent:
             return "the block holds reports that it did not relay"
-        # After a gap, they may well be in a block that it was not shown.
-        return (
-            "the block leaves out reports that it relayed" if follows and overdue - listed else None
-        )
+        if overdue - listed and not excused:
+            return "the block leaves out reports that it relayed"
+        return None

@@ -1,0 +1,306 @@
+"""The state and the journal, against what disks, kills and later releases do to them."""
+
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pb_controller.core.state import initial_state
+from pb_controller.ledger.audit import Auditor
+from pb_controller.ledger.verify import verify
+from pb_controller.store import recorder as recorder_module
+from pb_controller.store.journal import FILE_NAME, FORMAT_VERSION, Journal
+from pb_controller.store.packing import Damaged, flatten, pack, unpack
+from pb_controller.store.recorder import Recorder
+from pb_controller.store.records import SlotRecord, pack_checkpoint, unpack_checkpoint
+from pb_controller.store.replay import reading_journal, replay
+from pb_proto.ledger.keys import read_public
+from pb_proto.physics.waveform import Waveform
+from pb_proto.site.zones import ZoneMap
+from support.journals import STORED, Books, edit, slots_of, small_site
+from support.rig import cli
+from support.sites import ROOT
+
+
+@pytest.fixture(scope="module")
+def slots(tmp_path_factory):
+    return list(slots_of(small_site(tmp_path_factory.mktemp("site")), 150))
+
+
+def recover(site):
+    events = []
+    found = Recorder(site.settings.state_dir, events.append).recover(lambda: None)
+    return found, events
+
+
+def verified(site):
+    with reading_journal(site.settings) as journal:
+        return verify(journal, Auditor.of(journal, site.settings), {})
+
+
+def assert_same_knowledge(state, expected):
+    assert state.slot == expected.slot
+    for part in ("belief", "record", "trust"):
+        np.testing.assert_equal(*(flatten(getattr(s, part), part) for s in (state, expected)))
+    np.testing.assert_equal(state.fleet.leased_w, expected.fleet.leased_w)
+
+
+def test_a_kill_at_any_instant_loses_no_committed_slot(tmp_path, slots, monkeypatch):
+    """Checkpoints and pruning come every few slots, so that kills land in those too."""
+    monkeypatch.setattr(recorder_module, "CHECKPOINT_SLOTS", 3)
+    site, chance, done = small_site(tmp_path, journal={"max_mb": 0.1}), random.Random(1), 0
+    for life in range(40):
+        reading, writing = os.pipe()
+        if not (child := os.fork()):
+            try:
+                recorder = Recorder(site.settings.state_dir, print)
+                os.write(writing, b"\0")
+                for before, record, _ in slots[done : done + 6]:
+                    if recorder.record(site, before, record):
+                        os.write(writing, b"\1")
+            finally:
+                os._exit(0)
+        os.close(writing)
+        with os.fdopen(reading, "rb") as pipe:
+            # The first lives end while the file is being made, the others within some slot.
+            heard = pipe.read(1 if life < 8 else chance.randint(2, 4))
+            time.sleep(chance.uniform(0, 0.002) * (1 + life * (life < 8)))
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            committed = done + (heard + pipe.read()).count(1)
+        found, events = recover(site)
+        done = found.state.slot if found else 0
+        assert not events
+        assert done in (committed, committed + 1)
+        if found:
+            assert_same_knowledge(found.state, slots[done - 1][2])
+            assert verified(site).last_block == done
+    assert verified(site).first_block > 1
+
+
+@pytest.mark.parametrize("script", [None, "PRAGMA journal_mode = WAL"])
+def test_a_file_that_was_only_just_made_is_empty_and_not_damaged(tmp_path, slots, script):
+    site = small_site(tmp_path)
+    site.settings.state_dir.mkdir()
+    edit(site, script or "")
+    assert recover(site) == (None, [])
+    assert not Books(site).write(slots[:2]).events
+
+
+def test_replay_is_identical_or_names_the_first_difference(tmp_path, slots):
+    site = small_site(tmp_path)
+    Books(site).write(slots[:20])
+    shown = cli("pbctl", "replay", tmp_path, "--show")
+    assert "20 slots replayed, 1 to 20: identical" in shown.stderr
+    assert json.loads(shown.stdout.splitlines()[4])["power_w"] == list(slots[4][1].setpoints.mean_w)
+
+    def nudged(record):
+        level_w = record.setpoints.level_w.copy()
+        level_w[2] = np.nextafter(level_w[2], 9) if record.inputs.slot >= 27 else level_w[2]
+        return replace(record, setpoints=Waveform(level_w, record.setpoints.duty))
+
+    Books(site).write(slots[20:30], nudged)
+    failed = cli("pbctl", "replay", tmp_path, expect=1)
+    assert "first difference in slot 27: power_w of b2 was" in failed.stderr
+
+
+def test_the_files_stay_within_the_limit_and_what_is_kept_replays(tmp_path, slots):
+    site = small_site(tmp_path, journal={"max_mb": 0.1})
+    recorder, sizes = Recorder(site.settings.state_dir, pytest.fail), []
+    for before, record, _ in slots:
+        recorder.record(site, before, record)
+        files = [f for f in site.settings.state_dir.iterdir() if not f.name.endswith("-shm")]
+        sizes.append(sum(file.stat().st_size for file in files))
+    assert max(sizes) <= 100_000
+    recorder.close()
+    with reading_journal(site.settings) as journal:
+        replayed = list(replay(journal))
+    assert 10 < len(replayed) < 100
+    assert replayed[-1][0].inputs.slot == 150
+    assert not any(difference for _, difference in replayed)
+
+
+def test_a_lowered_limit_shrinks_the_file(tmp_path, slots, monkeypatch):
+    monkeypatch.setattr(recorder_module, "CHECKPOINT_SLOTS", 10)
+    Books(small_site(tmp_path)).write(slots[:140])
+    path = tmp_path / "state" / FILE_NAME
+    assert path.stat().st_size > 200_000
+    Books(site := small_site(tmp_path, journal={"max_mb": 0.1})).write(slots[140:])
+    assert path.stat().st_size <= 100_000
+    assert verified(site).last_block == 150
+
+
+def test_writes_that_fail_are_told_once_and_the_chain_goes_on(tmp_path, slots):
+    site, events = small_site(tmp_path), []
+    recorder = Recorder(site.settings.state_dir, events.append)
+
+    def write(part):
+        return [bool(recorder.record(site, before, record)) for before, record, _ in part]
+
+    assert all(write(slots[:5]))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        written = write(slots[5:10])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not any(written)
+    assert all(write(slots[10:15]))
+    assert [event.kind for event in events] == ["journal_failed", "journal_restored"]
+    assert (verified(site).last_block, verified(site).last_slot) == (10, 15)
+    assert_same_knowledge(recover(site)[0].state, slots[14][2])
+
+
+ON_A_REAL_DISK = """
+import contextlib, pathlib, subprocess, sys
+from support.journals import Books, slots_of, small_site
+folder = pathlib.Path(sys.argv[1])
+site, disk = small_site(folder), folder / "state"
+slots = list(slots_of(site, 20))
+def life(part):
+    books = Books(site)
+    found = books.recorder.recover(lambda: None)
+    print(found and found.state.slot, *books.write(part).kinds)
+def mount(options):
+    subprocess.run(["mount", "-t", "tmpfs", "-o", options, "none", disk], check=True)
+disk.mkdir()
+mount("size=512k")
+life(slots[:5])
+with contextlib.suppress(OSError):
+    (disk / "filler").write_bytes(bytes(600_000))
+life(slots[5:10])
+(disk / "filler").unlink()
+life(slots[10:15])
+mount("remount,ro")
+life(slots[15:])
+"""
+
+
+def test_a_full_disk_and_a_read_only_one_still_give_the_state(tmp_path):
+    private = ["unshare", "--map-root-user", "--mount"]
+    trial = [*private, "mount", "-t", "tmpfs", "none", tmp_path]
+    if not shutil.which("unshare") or subprocess.run(trial, capture_output=True).returncode:
+        pytest.skip("a small disk of our own takes a mount namespace")
+    done = subprocess.run(
+        [*private, sys.executable, "-c", ON_A_REAL_DISK, tmp_path],
+        capture_output=True,
+        text=True,
+        cwd=ROOT / "tests",
+    )
+    lives = ["None", "5 journal_failed", "5", "15 journal_failed"]
+    assert done.stdout.splitlines() == lives, done.stderr
+
+
+DAMAGE = {
+    "not a database": (lambda site, path: path.write_bytes(b"junk" * 999), None),
+    "cut short": (lambda site, path: os.truncate(path, 9000), None),
+    "a table is gone": (lambda site, path: edit(site, "DROP TABLE checkpoint"), None),
+    "no checkpoint": (lambda site, path: edit(site, "DELETE FROM checkpoint"), None),
+    "a bad body": (lambda site, path: edit(site, "UPDATE block SET body = 1 WHERE height = 8"), 7),
+    "a lost block": (lambda site, path: edit(site, "DELETE FROM block WHERE height = 5"), 4),
+}
+
+
+@pytest.mark.parametrize(("damage", "salvaged_slot"), DAMAGE.values(), ids=DAMAGE)
+def test_a_damaged_journal_is_set_aside_whole(tmp_path, slots, damage, salvaged_slot):
+    site, path = small_site(tmp_path), tmp_path / "state" / FILE_NAME
+    Books(site).write(slots[:10])
+    damage(site, path)
+    content = path.read_bytes()
+    found, (event,) = recover(site)
+    assert (found and found.state.slot) == salvaged_slot
+    (aside,) = path.parent.glob("*.damaged-*[0-9]")
+    assert event.kind == "journal_damaged"
+    assert aside.name in event.reason
+    assert aside.read_bytes() == content
+    assert not Books(site).write(slots[10:12]).events
+    assert verified(site).last_block == 2
+
+
+def test_a_newer_format_is_refused_and_left_as_it_is(tmp_path, slots):
+    site, path = small_site(tmp_path), tmp_path / "state" / FILE_NAME
+    Books(site).write(slots[:3])
+    edit(site, f"PRAGMA user_version = {FORMAT_VERSION + 1}")
+    content, books = path.read_bytes(), Books(site)
+    assert books.recorder.recover(lambda: None) is None
+    assert books.write(slots[3:6]).kinds == ["journal_failed"]
+    assert f"its format is {FORMAT_VERSION + 1}" in books.events[0].reason
+    assert "its format is" in cli("pbctl", "replay", tmp_path, expect=2).stderr
+    assert path.read_bytes() == content
+
+
+def test_a_reader_keeps_its_view_while_the_writer_prunes(tmp_path, slots):
+    site = small_site(tmp_path, journal={"max_mb": 0.1})
+    Books(site).write(slots[:10])
+    with reading_journal(site.settings) as journal:
+        assert not Books(site).write(slots[10:]).events
+        found = verify(journal, None, {})
+    assert (found.first_block, found.last_block) == (1, 10)
+
+
+def without(packed, *prefixes):
+    items = unpack(packed)
+    assert all(any(name.startswith(prefix) for name in items) for prefix in prefixes)
+    return pack({name: item for name, item in items.items() if not name.startswith(prefixes)})
+
+
+def test_what_an_older_release_did_not_store_takes_its_default(tmp_path, slots):
+    site, (state, record, _) = small_site(tmp_path, device={"priority": 3}), slots[9]
+    old = SlotRecord.unpacked(without(record.packed(), "slot.relayed", "slot.inputs.neighbour_w"))
+    assert (old.relayed.payload, len(old.inputs.neighbour_w)) == ([], 0)
+    with pytest.raises(Damaged, match=r"lacks slot\.verdict"):
+        SlotRecord.unpacked(without(record.packed(), "slot.verdict"))
+
+    newer = ("state.strategy", "state.belief.surprise", "devices.priority")
+    items = unpack(without(pack_checkpoint(site, state), *newer))
+    items["settings"]["control"]["since_removed"] = 1
+    del items["settings"]["telemetry"]
+    old_site, old_state = unpack_checkpoint(pack(items))
+    assert old_site.settings.control == site.settings.control
+    assert (old_site.devices.priority == 3).all()
+    np.testing.assert_equal(old_state.belief.surprise, initial_state(site).belief.surprise)
+    np.testing.assert_equal(old_state.belief.mean, state.belief.mean)
+
+
+def test_a_checkpoint_keeps_the_map_of_zones(tmp_path, slots):
+    zones = ZoneMap(np.array(["b0", "x"]), np.array(["lab", "hall"]), np.eye(2, 3), np.ones(2))
+    site, _ = unpack_checkpoint(
+        pack_checkpoint(replace(small_site(tmp_path), zones=zones), slots[0][0])
+    )
+    np.testing.assert_equal(vars(site.zones), vars(zones))
+
+
+@given(st.lists(st.floats()), st.text(), st.binary())
+def test_packing_is_exact_and_refuses_other_bytes(numbers, text, junk):
+    items = unpack(pack({"numbers": np.array(numbers), "text": text}))
+    assert (items["numbers"].tobytes(), items["text"]) == (np.array(numbers).tobytes(), text)
+    with pytest.raises(Damaged):
+        unpack(junk)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_the_journals_of_every_release_open_verify_recover_and_grow(tmp_path, slots, version):
+    site, stored = small_site(tmp_path), STORED / f"journal-{version}"
+    shutil.copytree(stored, site.settings.state_dir)
+    with closing(Journal(site.settings.state_dir / FILE_NAME)) as journal:
+        found = verify(journal, Auditor(journal, read_public(stored), "lab", 2 / 3), {})
+    assert (found.last_block, found.final) == (6, 6)
+    recovered, events = recover(site)
+    assert (recovered.state.slot, recovered.site.devices.ids, events) == (6, site.devices.ids, [])
+    # Its last readings, to within the gauge: a later core may weigh them a little differently.
+    reports = recovered.record.inputs.reports
+    assert recovered.state.belief.mean[:, 0] == pytest.approx(reports.energy_j, abs=0.03)
+    assert not Books(site).write(slots[6:8]).events
+    assert verified(site).last_block == 8
