@@ -185,31 +185,34 @@ def medium(options):
         )
 
 
-def two_slots(devices, policy, kind, range_j, seed):
+def two_slots(devices, policy, kind, range_j, seed, clock):
     """Seconds for the gains, the first slot and the next; the worse gap; and the peak in MB."""
     site = make_site(devices, devices * 3 // 10, policy, seed)
     preload(len(site.devices), len(site.beacons))
-    started_s = time.perf_counter()
+    started_s = clock()
     state = initial_state(site)
-    seconds, gaps = [time.perf_counter() - started_s], []
+    seconds, gaps = [clock() - started_s], []
     energy_j, rng = batteries_j(site, kind, range_j, seed), np.random.default_rng(seed)
     for slot in (1, 2):
-        inputs, started_s = inputs_of(site, slot, energy_j), time.perf_counter()
+        inputs, started_s = inputs_of(site, slot, energy_j), clock()
         outcome = run_slot(site, state, inputs)
-        seconds.append(time.perf_counter() - started_s)
+        seconds.append(clock() - started_s)
         gaps.append(outcome.gap)
         state, energy_j = outcome.state, next_batteries_j(site, energy_j, outcome, rng)
     return *seconds, 100 * max(gaps), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def large(options):
+    clock = time.process_time if options.cpu_time else time.perf_counter
     print("Whole core slots. Gains are built once a site; growth is of gains and the cold slot")
     print_row("policy", "slot", "devices", "gains_s", "cold_s", "next_s", "gap_%", "peak_mb")
     for policy, kind, range_j in SLOTS:
         totals = []
         for devices in (10_000, 100_000):
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                row = fresh.submit(two_slots, devices, policy, kind, range_j, options.seed).result()
+                row = fresh.submit(
+                    two_slots, devices, policy, kind, range_j, options.seed, clock
+                ).result()
             print_row(policy, kind, devices, *row)
             totals.append(np.array([row[0] + row[1], row[-1]]))
         print("{:>38} time x {:.1f}, memory x {:.1f}".format("growth:", *totals[1] / totals[0]))
@@ -223,6 +226,7 @@ def main():
     parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--runs", type=int, default=3, help="of `pbctl allocate`, per row")
+    parser.add_argument("--cpu-time", action="store_true", help="for `large`, on a busy machine")
     options = parser.parse_args()
     for name in [options.part] if options.part else parts:
         parts[name](options)

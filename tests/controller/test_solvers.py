@@ -52,6 +52,8 @@ class Case:
         needy, problem = self.reachable_w > 0, self.problem
         need_w = self.reachable_w[needy]
         may_miss = 1.0 - at_any_price * (problem.worth_w[needy] >= ESSENTIAL_W)
+        if (need_w >= (self.gains @ problem.upper_w)[needy])[may_miss == 0].any():
+            return problem.upper_w.sum()  # the only feasible point, which HiGHS cannot confirm
         rows = np.vstack(
             [-self.gains[needy] / need_w[:, None], self.limit_rows / self.allowance[:, None]]
         )

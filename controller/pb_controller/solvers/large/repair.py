@@ -7,8 +7,10 @@ from pb_controller.solvers.large.model import NEED, Model, Rows
 from pb_controller.solvers.large.sketch import Links
 from pb_proto.arrays import Flags, Floats, Ints
 
-_PASSES = 6
-_OVERSHOOT = 1.02
+# Per pass. A row that is still missed after a few has beacons that fill up, so it asks for more;
+# but not against limits, which would only cut it back.
+_GENTLE_OVERSHOOTS = (1.02,) * 6
+_RISING_OVERSHOOTS = (1.02, 1.02, 1.2, 1.5, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 # Of a bound: clears the rounding of a sum.
 _CLEARANCE = 1e-9
 _MOST_STARVED = 1000
@@ -20,24 +22,27 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
     # Without limits a need is mended whenever it pays; with them, not once it has been given up.
     wanted = [(point.multipliers[0] < needs.price) | (len(model.groups) == 1)]
     wanted += [rows.must_hold for rows in model.groups[1:]]
+    overshoots = _RISING_OVERSHOOTS if len(model.groups) == 1 else _GENTLE_OVERSHOOTS
 
     starved = _starved(model, point, wanted[0])
     wanted[0][starved] = False
     wide = needs.sketch.wide_links(starved)
-    for _ in range(_PASSES):
+    for overshoot in overshoots:
         missed = needs.missed(point.received[0])[starved] - wide.apply(power_w - point.power_w)
-        power_w = _mend(model, needs, starved, wide, missed + margins[0][starved] / 4, power_w)
+        power_w = _mend(
+            model, needs, starved, wide, overshoot * (missed + margins[0][starved] / 4), power_w
+        )
 
     def predicted(number: int) -> Floats:
         change = model.groups[number].sketch.whole.apply(power_w - point.power_w)
         return point.received[number] + change
 
-    for _ in range(_PASSES):
+    for overshoot in overshoots:
         before_w = power_w
         for number, rows in enumerate(model.groups):
             missed = rows.missed(predicted(number))
             picked = np.flatnonzero(wanted[number] & (missed > -margins[number] / 8))
-            asked = (missed + margins[number] / 4)[picked]
+            asked = overshoot * (missed + margins[number] / 4)[picked]
             power_w = _mend(model, rows, picked, rows.sketch.near_links(picked), asked, power_w)
         if np.array_equal(power_w, before_w):
             break
@@ -80,7 +85,7 @@ def _mend(
     usable = (effect > 0) & (missed > 0)
     if rows.sign == NEED:
         usable &= rows.price[picked] * effect > lean.sum(axis=1)
-    asked = _OVERSHOOT * missed + _CLEARANCE * rows.bound[picked]
+    asked = missed + _CLEARANCE * rows.bound[picked]
     lean *= (asked / np.where(usable, effect, np.inf))[:, None]
     change_w = np.zeros(len(power_w))
     np.maximum.at(change_w, links.source.ravel(), lean.ravel())

@@ -129,15 +129,13 @@ class Sketch:
 def _beyond_near(far: FarPart, source_tree: cKDTree, rows: Ints) -> Links:
     field, targets = far.field, far.rows[rows]
     near_source, count = field.near.source[targets], min(_WIDE_LINKS, source_tree.n)
-    distance_m, source = source_tree.query(field.geometry.targets_m[targets], count)
+    source = source_tree.query(field.geometry.targets_m[targets], count)[1]
     # Among equal distances the near links need not come first, so they are looked up.
     row_key = np.arange(len(rows))[:, None] * source_tree.n
     is_near = np.isin(source + row_key, near_source + row_key)
     beyond = ~is_near & ((~is_near).cumsum(axis=1) <= count - near_source.shape[1])
     source = source[beyond].reshape(len(rows), -1)
-    distance_m = distance_m[beyond].reshape(source.shape)
-    if field.geometry.has_boxes:
-        distance_m = field.geometry.distance_m(targets[:, None], source)
+    distance_m = field.geometry.distance_m(targets[:, None], source)
     return Links(source, far.factor[rows, None] * field.law(distance_m))
 
 

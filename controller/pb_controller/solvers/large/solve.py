@@ -11,7 +11,8 @@ from pb_controller.solvers.limits import within_limits
 from pb_controller.solvers.problem import Problem, Solution
 from pb_proto.arrays import Floats
 
-GAP_GOAL = 0.004
+# On a vast site a slot's time is dearer than the last half percent.
+_GAP_GOAL, _VAST_GAP_GOAL, _VAST_BEACONS = 0.004, 0.008, 10_000
 _MAX_ROUNDS = 60
 _FIRST_STEPS, _MOST_STEPS, _STEP_GROWTH = 30.0, 70.0, 1.3
 _MARGIN = 1e-3
@@ -25,6 +26,7 @@ def solve_large(
         return Solution(model.lower_w.copy(), 0.0)
     point = _starting_point(model, warm_start)
     best_w, best_objective_w, bound_w = model.lower_w, np.inf, float(model.lower_w.sum())
+    gap_goal = _VAST_GAP_GOAL if len(model.upper_w) > _VAST_BEACONS else _GAP_GOAL
     in_time, steps = True, _FIRST_STEPS
     for number in range(_MAX_ROUNDS + 1):
         last = number == _MAX_ROUNDS or not in_time
@@ -32,7 +34,7 @@ def solve_large(
         bound_w = max(bound_w, point_bound_w)
         # The far field's own uncertainty is a part of the gap that no more steps can close.
         doubt_w = float(point.pulls[0] @ point.power_w - point.multipliers[0] @ point.received[0])
-        goal_w = max(bound_w / (1 - GAP_GOAL), (point_bound_w + doubt_w) / (1 - GAP_GOAL / 2))
+        goal_w = max(bound_w / (1 - gap_goal), (point_bound_w + doubt_w) / (1 - gap_goal / 2))
         margins = _margins(model, point, bound_w)
         if last or (_promise_w(model, point) <= goal_w and bound_w > 0):
             power_w, received = repair(model, point, margins)

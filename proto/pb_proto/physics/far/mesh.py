@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from pb_proto.arrays import Floats, Ints
+from pb_proto.physics.far.near import link_matrix
 from pb_proto.physics.far.stencil import Axis, Stencil, reach_m
 from pb_proto.physics.radio import PowerLaw
 
@@ -66,7 +66,7 @@ class Mesh:
         patch_shape = windows.shape[:3]
         shifted = windows.reshape(math.prod(patch_shape), -1).T
         first_step = np.array([along[0] for along in steps])
-        stencil_offsets = _flat_offsets(targets.orders, patch_shape)
+        stencil_offsets = _flat_offsets(targets.orders, patch_shape).astype(np.int32)
         strides = np.array([patch_shape[1] * patch_shape[2], patch_shape[2], 1])
         target_at, source_at = targets.first @ strides, (sources.first + first_step) @ strides
 
@@ -79,11 +79,13 @@ class Mesh:
                 target_tree, self._radius_m, output_type="ndarray"
             )
             patches = (sources.weights[batch] @ shifted).ravel()
-            for part in np.array_split(pairs, 1 + len(pairs) * len(stencil_offsets) // 100_000):
+            for part in np.array_split(pairs, 1 + len(pairs) * len(stencil_offsets) // 200_000):
                 target, source = part["j"], batch[part["i"]]
                 corner = part["i"] * shifted.shape[1] + target_at[target] - source_at[source]
-                values = patches.take(corner[:, None] + stencil_offsets)
-                yield target, source, np.vecdot(values, targets.weights.take(target, axis=0))
+                # A sparse product gathers and sums in one pass.
+                nodes = corner.astype(np.int32)[:, None] + stencil_offsets
+                reading = link_matrix(nodes, targets.weights.take(target, axis=0), len(patches))
+                yield target, source, reading @ patches
 
     def _steps_within_radius(self, target: Stencil, source: Stencil) -> Ints:
         """The differences of first nodes that a close pair can have along one axis."""
@@ -132,10 +134,7 @@ class _Side:
         self.weights = np.einsum("px,py,pz->pxyz", *weights).reshape(len(points_m), -1)
         corner = np.ravel_multi_index(firsts, self.shape).astype(np.int32)
         nodes = corner[:, None] + _flat_offsets(self.orders, self.shape).astype(np.int32)
-        starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=np.int32)
-        self.interpolation = csr_array(
-            (self.weights.ravel(), nodes.ravel(), starts), (len(nodes), math.prod(self.shape))
-        )
+        self.interpolation = link_matrix(nodes, self.weights, math.prod(self.shape))
 
 
 def _flat_offsets(orders: tuple[int, ...], shape: tuple[int, ...]) -> Ints:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -28,8 +29,8 @@ class NearLinks:
         return NearLinks(source, law(distance_m), distance_m[:, -1].copy())
 
 
-def link_matrix(source: Ints, gain: Floats, source_count: int) -> csr_array:
+def link_matrix(source: NDArray[np.integer], gain: Floats, source_count: int) -> csr_array:
     """Rows of equally many links, as a sparse (targets, sources) matrix."""
     starts = np.arange(len(gain) + 1, dtype=np.int32) * gain.shape[1]
-    parts = gain.ravel(), source.astype(np.int32).ravel(), starts
+    parts = gain.ravel(), source.astype(np.int32, copy=False).ravel(), starts
     return csr_array(parts, (len(gain), source_count))
