@@ -8,7 +8,7 @@ demo: $(VENV)/.all
 	$(BIN)/pbemu demo
 
 test: $(VENV)/.dev
-	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients
+	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients openssl:openssl
 	$(BIN)/pytest -n auto --dist worksteal
 
 lint: $(VENV)/.dev

@@ -82,7 +82,7 @@ class Lease:
         return power_w, min(edge_s - into_s, self.ends_at - now)
 
 
-def serve(client: mqtt.Client, own_topic: str, inbox: queue.SimpleQueue, lease: Lease) -> None:
+def serve(client: mqtt.Client, own_topic: str, inbox: queue.Queue, lease: Lease) -> None:
     """On the main thread, so that a lease ends on time whatever the network does."""
     state = None
     while True:
@@ -118,7 +118,7 @@ def main() -> None:
     parser.add_argument("--username", help="the password is read from MQTT_PASSWORD")
     parser.add_argument("--ca-file", help="turns TLS on")
     options = parser.parse_args()
-    root, inbox = f"pb/{options.site}", queue.SimpleQueue()
+    root, inbox = f"pb/{options.site}", queue.Queue()
     own = f"{root}/beacon/{options.id}"
     online, offline = (json.dumps({"state": state}) for state in ("online", "offline"))
 
