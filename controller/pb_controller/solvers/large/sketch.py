@@ -145,8 +145,8 @@ def _coarse(far: FarPart, plain_source: Ints) -> tuple[_Coarse, Floats]:
     _, target_group, target_centre_m = _groups(geometry.targets_m[far.rows])
     source_tree, source_group, source_centre_m = _groups(geometry.sources_m)
     targets, sources = np.bincount(target_group), np.bincount(source_group)
-    radius_m = np.bincount(target_group, geometry.distance_m(far.rows, plain_source[:, -1]))
-    radius_m = radius_m / targets
+    last_link_m = geometry.distance_m(far.rows, plain_source[:, -1])
+    radius_m: Floats = np.bincount(target_group, last_link_m) / targets
     distance_m = np.maximum(cdist(target_centre_m, source_centre_m), radius_m[:, None])
     pair_group = target_group[:, None] * len(sources) + source_group[plain_source]
     plain_pairs = np.bincount(pair_group.ravel(), minlength=distance_m.size)
