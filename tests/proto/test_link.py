@@ -5,6 +5,7 @@ import resource
 import signal
 import socket
 import subprocess
+import time
 
 import pytest
 
@@ -148,3 +149,14 @@ def test_a_burst_of_reports_and_the_brokers_configuration(rig, link_to, shipped)
         assert client("mosquitto_sub", "-c", "-i", "slow", "-C", str(count)).count(b"\n") == count
     else:
         assert "max_queued_messages" in eventually(lambda: events)[0].reason
+
+
+def test_catching_up_handles_what_was_on_its_way(rig, link_to):
+    watcher = rig.up(make_site([(0, 0)], [(1, 0)]))
+    link, heard = link_to(rig.port), []
+    link.on("pb/lab/slow", lambda *_: heard.append(time.sleep(0.2)))
+    link.start()
+    up(link)
+    watcher.send("slow", b"1")
+    link.catch_up(PATIENCE_S)
+    assert heard

@@ -58,6 +58,8 @@ class BeaconDesk:
     ) -> None:
         """Publish a lease to every beacon of `site`."""
         slot_s, beacons = site.settings.real_slot_s, site.beacons
+        if slot != self._commanded_slot:
+            self._acknowledged_w = {}  # late answers to the last slot are not this one's power
         self._commanded_slot = slot
         lease: dict[str, Any] = {
             "slot": slot,

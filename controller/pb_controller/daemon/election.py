@@ -15,6 +15,7 @@ from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, SlotStart, Statu
 from pb_proto.mqtt.topics import Topics
 
 _SILENT_SLOTS, _LEAST_SILENCE_S = 1.5, 1.0
+_CATCH_UP_S = 2.0
 _LONGEST_SLOT_S = 86400.0
 _PLAUSIBLE_COUNT = 2**48  # anything higher would soon overflow a counter
 
@@ -26,7 +27,8 @@ class Rivals:
         self.run = secrets.token_hex(4)
         self.highest_term, self.highest_slot = 0, 0
         self.own_term: int | None = None  # set while this process is in control
-        self.outranked, self.echoed_slot = False, 0
+        self._outranked, self.echoed_slot = False, 0
+        self._asked_at = time.monotonic()
         self._link, self._topics, self._slot_s, self._wake = link, topics, slot_s, wake
         self._present, self._heard_at = False, time.monotonic()
         self._connections = 0
@@ -36,10 +38,21 @@ class Rivals:
         link.on_ready += [self._connected, wake]
 
     @property
+    def outranked(self) -> bool:
+        """For the main thread. After a freeze, a rival's word may still be unread, so it waits."""
+        if time.monotonic() - self._asked_at > self._silence_s / 2:
+            self._link.catch_up(_CATCH_UP_S)
+        self._asked_at = time.monotonic()
+        return self._outranked
+
+    @property
+    def _silence_s(self) -> float:
+        return max(_SILENT_SLOTS * self._slot_s, _LEAST_SILENCE_S)
+
+    @property
     def vacant_at(self) -> float:
         """The monotonic time from which the site counts as having no controller."""
-        silence_s = max(_SILENT_SLOTS * self._slot_s, _LEAST_SILENCE_S)
-        return self._heard_at + silence_s * self._present
+        return self._heard_at + self._silence_s * self._present
 
     def declare_vacant(self) -> None:
         """Take back the status of a controller that fell silent. A live one puts it up again."""
@@ -56,7 +69,7 @@ class Rivals:
         self.highest_term = max(self.highest_term, term)
         self.highest_slot = max(self.highest_slot, slot)
         if self.own_term is not None and (term, run) > (self.own_term, self.run):
-            self.outranked = True
+            self._outranked = True
 
     def _on_slot(self, _topic: str, payload: bytes, retained: bool) -> None:
         with suppress(BadMessage):
@@ -80,9 +93,9 @@ class Rivals:
     def _on_status(self, _topic: str, payload: bytes, retained: bool) -> None:
         with suppress(BadMessage):
             self._present = Status.decode(payload).state == "online"
-            if self.own_term is not None and not self.outranked:
+            if self.own_term is not None and not self._outranked:
                 if self._present and retained and not self._connections:
-                    self.outranked = True  # another took over since we found the site vacant
+                    self._outranked = True  # another took over since we found the site vacant
                 elif not (self._present or retained):
                     # The will of a predecessor, or of our own last connection, came in late.
                     self._link.publish(self._topics.controller_status, ONLINE, retain=True)

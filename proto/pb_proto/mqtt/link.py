@@ -25,6 +25,7 @@ from pb_proto.site.settings import MqttSettings
 # Brokers drop a client that sends more than they allow; ours allows this much.
 MAX_PACKET_BYTES = 4 * 1024 * 1024
 _TOPICS_PER_PACKET = 500
+_BARRIER = "pb/barrier"  # never subscribed to; unsubscribing is a round trip that no ACL denies
 _SELECTABLE_FILES = 1024  # paho waits with select(), and says nothing when that fails
 
 # Called with the topic, the payload, and whether it is a retained message from the past.
@@ -67,6 +68,8 @@ class Link:
         self._subscriptions: frozenset[str] = frozenset()
         self._subscribing = threading.Lock()
         self._barrier_id: int | None = None
+        self._answered_id: int | None = None
+        self._answered = threading.Condition()
         self._socket_error: str | None = None
         # Two clients with one id evict each other for ever, so every id is new.
         self._client = client = _Client(
@@ -128,6 +131,13 @@ class Link:
             self._client.is_connected() and not self._client.publish(topic, payload, 0, retain).rc
         )
 
+    def catch_up(self, timeout_s: float) -> None:
+        """Wait until all that the broker has sent so far is handled. Not from a handler."""
+        if self.ready.is_set():
+            asked_id = self._client.unsubscribe(_BARRIER)[1]
+            with self._answered:
+                self._answered.wait_for(lambda: self._answered_id == asked_id, timeout_s)
+
     def close(self, timeout_s: float = 3.0) -> None:
         """Send what is waiting and leave, without the will. Never takes longer than `timeout_s`."""
         self._closing, connected = True, self._client.is_connected()
@@ -163,9 +173,12 @@ class Link:
         with self._subscribing:
             self._subscribe(self._subscriptions)
         # Brokers answer in order, so this answer comes after all the retained messages.
-        self._barrier_id = client.unsubscribe("pb/barrier")[1]
+        self._barrier_id = client.unsubscribe(_BARRIER)[1]
 
     def _unsubscribed(self, _client: paho.Client, _: Any, packet_id: int, *__: Any) -> None:
+        with self._answered:
+            self._answered_id = packet_id
+            self._answered.notify_all()
         if packet_id == self._barrier_id:
             self._barrier_id, self.problem = None, None
             log.info("connected", broker=self.address)
