@@ -1,7 +1,7 @@
 """The controller's core and the emulated world, joined directly: no broker, and no waiting."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Step:
     energy_j: Floats  # at the slot's end
     in_outage: Flags
     refused: int = 0  # relayed reports that never reached the core
+    namings: Sequence[Event] = ()  # of beacons, for what they relayed
 
 
 @dataclass
@@ -67,8 +68,6 @@ def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
             beacon_position_m=np.where(beacons.alive[:, None], beacons.position_m, np.nan),
         )
         outcome = run_slot(site, state, inputs)
-        if came.events:
-            outcome = replace(outcome, events=came.events + outcome.events)
         site, state = outcome.site, outcome.state
         beacons.enter(slot)
         beacons.apply(slice(None), outcome.setpoints.level_w, outcome.setpoints.duty)
@@ -79,7 +78,9 @@ def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
         radiated = beacons.radiated()
         devices.live(slot, radiated.phases(), beacons.position_m)
         power_w = float(radiated.mean_w.sum())
-        yield Step(slot, outcome, power_w, devices.energy_j, devices.in_outage, came.refused)
+        yield Step(
+            slot, outcome, power_w, devices.energy_j, devices.in_outage, came.refused, came.events
+        )
 
 
 def tally(run: Iterable[Step], warm_up_slots: int = WARM_UP_SLOTS) -> Result:
@@ -87,7 +88,8 @@ def tally(run: Iterable[Step], warm_up_slots: int = WARM_UP_SLOTS) -> Result:
     for step in run:
         result.reports += len(step.outcome.seen.verdict) + step.refused
         result.reports_rejected += int(np.count_nonzero(step.outcome.seen.verdict)) + step.refused
-        result.events += [e.model_copy(update={"slot": step.slot}) for e in step.outcome.events]
+        events = [*step.namings, *step.outcome.events]
+        result.events += [event.model_copy(update={"slot": step.slot}) for event in events]
         if step.slot > warm_up_slots:
             powers_w.append(step.power_w)
             result.outages += int(step.in_outage.sum())

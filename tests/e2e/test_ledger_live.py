@@ -40,9 +40,8 @@ def test_a_dishonest_beacon_is_named_and_the_ledger_holds(rig):
 
     # A kill costs neither the chain, nor what the beacon is known for.
     rig.kill("controller")
-    mark = watcher.mark()
     rig.controller(name="second")
-    eventually(lambda: len(watcher.all("summary", mark)) > 4)
+    eventually(lambda: sum(summary["term"] > 1 for summary in watcher.all("summary")) > 4)
     assert rig.kill("second", signal.SIGTERM) == 0
     found = json.loads(cli("pbctl", "verify", rig.site_dir, "--heads", "--json").stdout)
     assert len(found["heads_agreeing"]) == 15

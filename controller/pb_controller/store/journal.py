@@ -65,6 +65,10 @@ class Block:
     def check(self) -> None:
         """Raise Damaged unless the block agrees with itself."""
         header, checkpoint = self.header, self.checkpoint
+        if header.height != self.height and self.hash == digest(self.header_bytes):
+            raise Damaged(
+                f"block {self.height} was reordered: block {header.height} is in its place"
+            )
         for part, stated, found in (
             ("header", self.hash, digest(self.header_bytes)),
             ("body", header.body, digest(self.body)),
@@ -74,10 +78,6 @@ class Block:
                 raise Damaged(
                     f"block {self.height} was altered: its {part} does not match its hash"
                 )
-        if header.height != self.height:
-            raise Damaged(
-                f"block {self.height} was reordered: block {header.height} is in its place"
-            )
 
 
 class Journal:
