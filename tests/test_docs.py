@@ -27,7 +27,7 @@ def table(model):
         if inner and not issubclass(inner[0], Area):
             heading = f"[[{key}]]" if field.default == [] else f"[{key}]"
             sections.append(f"\n### `{heading}`\n\n{table(inner[0])}")
-        elif key != "v":
+        elif key != "v" and field.description:
             default = "required" if field.is_required() else ""
             if not field.is_required() and field.default not in (None, "", [], {}):
                 shown = json.dumps(field.default, default=str)

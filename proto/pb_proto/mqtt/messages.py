@@ -84,7 +84,9 @@ class Report(Message):
     )
 
     energy_j: float | None = None
+    """What the battery holds."""
     voltage_v: Annotated[float, Field(ge=0, le=1e4)] | None = None
+    """In place of energy, for a device with `capacitance_f` or `voltage_table`."""
     slot: Counter | None = None
     """The last slot that the device saw announced."""
     seq: Counter | None = None
@@ -143,12 +145,15 @@ class Setpoint(Message):
     """`beacon/<id>/set`: a lease on a power."""
 
     slot: Counter
+    """The slot that it is for."""
     power_w: Watts
+    """The power to radiate."""
     valid_s: Annotated[float, Field(ge=0, le=1e7)]
     """Real seconds from receipt, after which the beacon falls to its failsafe power."""
     duty: Share | None = None
     """Radiate `power_w` for the first `duty` of every `period_s`; always, when absent."""
     period_s: Annotated[float, Field(gt=0)] | None = None
+    """Real seconds; comes with `duty`."""
     stop: bool | None = None
     """An emergency stop: stay at zero, even when the lease ends, until a setpoint without it."""
     run: Name | None = None
@@ -163,8 +168,11 @@ class BeaconState(Message):
     """`beacon/<id>/state`: what the beacon applied, sent for each setpoint and each lease's end."""
 
     slot: Counter | None = None
+    """That of the setpoint."""
     power_w: Watts
+    """The power that it applied."""
     duty: Share | None = None
+    """The duty that it applied."""
     failsafe: bool | None = None
     """The lease has ended."""
     x: Metres | None = None
@@ -218,22 +226,33 @@ class Summary(Message):
     """`summary`: retained, each slot."""
 
     slot: Counter
+    """The slot just commanded."""
     total_power_w: float
     """The summed mean power of this slot's setpoints."""
     min_energy_j: float
+    """The lowest battery, reported or estimated."""
     reports_accepted: int
+    """In this slot."""
     reports_rejected: int
+    """In this slot, malformed ones included."""
     devices_short: int
+    """Those that get less than they need."""
     solve_s: float
     """How long the core took."""
     devices: int = 0
+    """All in the site."""
     devices_silent: int = 0
+    """Those not heard for long, or ever."""
     devices_distrusted: int = 0
+    """Those whose reports are not believed."""
     beacons: int = 0
+    """All in the site."""
     beacons_down: int = 0
+    """Those offline, or not acknowledging."""
     stopped: int = 0
     """1 during an emergency stop."""
     optimality_gap: float = 0.0
+    """How far from the best the solver may be, as a share."""
     slot_real_s: float = 0.0
     """When to expect the next summary."""
     term: Counter = 0
