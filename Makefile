@@ -9,7 +9,8 @@ demo: $(VENV)/.all
 
 test: $(VENV)/.dev
 	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients openssl:openssl
-	$(BIN)/pytest -n auto --dist worksteal
+	@$(BIN)/python -m compileall -q proto controller emulator  # the tests start many processes
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

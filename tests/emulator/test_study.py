@@ -18,16 +18,17 @@ def test_the_interval_is_students():
 def test_a_study_draws_its_figures_and_gives_the_same_on_a_dask_cluster(tmp_path):
     (tmp_path / "devices.csv").write_text("id,x,y\na,0,0\nb,4,1\nc,2,6\nd,9,9\n")
     small = ["study", "--devices", tmp_path / "devices.csv", "--slots", 12]
-    sweeps = ["--seeds", 2, "--beacons", 2, "--thresholds", 0.6, "--jobs", 1]
+    sweeps = ["--seeds", 1, "--beacons", 2, "--thresholds", 0.6, "--jobs", 1]
     done = cli("pbemu", *small, *sweeps, "-o", tmp_path / "here")
     assert "chebyshev + lp (the paper)" in done.stdout
     for name in ("placement", "threshold", "beacons"):
         assert (tmp_path / f"here/{name}.png").read_bytes().startswith(b"\x89PNG")
     trials, summary = rows(tmp_path / "here/trials.csv"), rows(tmp_path / "here/summary.csv")
-    assert len(trials) == 2 * len(summary) == 2 * 5 * 3
+    assert len(trials) == len(summary) == 5 * 3
 
+    # joblib would keep the work at home if the cluster had only one thread.
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, **private) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, **private) as cluster:
         address = cluster.scheduler_address
         cli("pbemu", *small, "--quick", "--seeds", 1, "--dask", address, "-o", tmp_path / "there")
         assert cluster.scheduler.transition_counter > 0

@@ -63,12 +63,12 @@ def test_paths_are_relative_to_where_they_were_written(folder_with, tmp_path, mo
 def test_flags_and_variables_take_lists_tables_and_any_password(folder_with, monkeypatch):
     monkeypatch.setenv("PB_EXPOSURE__POINTS", "[[1, 2]]")
     monkeypatch.setenv("PB_MQTT__PASSWORD", "[123]")
-    monkeypatch.setenv("PB_ZONE__NAME", "1")
+    monkeypatch.setenv("PB_HOME_ASSISTANT__PREFIX", "1")
     flags = {"plan.bounds": "{x = [0, 1], y = [0, 2]}", "metrics.port": ""}
     settings = load_settings(folder_with("[metrics]\nport = 9\n"), flags)
     assert settings.exposure.points == [[1, 2]]
     assert settings.mqtt.password.get_secret_value() == "[123]"
-    assert (settings.plan.bounds.y, settings.metrics.port, settings.zone.name) == (
+    assert (settings.plan.bounds.y, settings.metrics.port, settings.home_assistant.prefix) == (
         (0, 2),
         None,
         "1",
@@ -152,7 +152,7 @@ def test_any_flags_give_settings_or_an_input_error(flags):
 def test_any_model_gets_the_same_errors_and_paths(tmp_path):
     class Scenario(Section):
         trace: Path
-        rooms: list[Area] = []  # noqa: RUF012
+        rooms: list[Area] = []
 
     path = tmp_path / "scenario.toml"
     path.write_text("trace = 't.csv'")

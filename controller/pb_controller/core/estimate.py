@@ -8,7 +8,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import erfcx
 
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
@@ -34,6 +33,12 @@ _SETTLING_SLOTS, _ACTIVITY_SETTLING_SLOTS = 250.0, 60.0
 _FACTOR_RANGE = (0.01, 16.0)
 _ALARM_SLACK_SD, _ALARM_LEVEL_SD = 0.8, 4.5
 _GAUGE_END_SD = 2.5  # a reading this close to empty or full only says "at most" or "at least"
+# The mean of a standard normal beyond a bound: the inverse Mills ratio. As a table, it spares a
+# small site's daemon the import of scipy.
+_BOUNDS_SD = np.linspace(-8.0, 24.0, 1601)
+_MEAN_BEYOND_SD = np.array(
+    [math.exp(-x * x / 2) / math.erfc(x / math.sqrt(2)) for x in _BOUNDS_SD]
+) * math.sqrt(2 / math.pi)
 
 
 def estimate(
@@ -86,7 +91,7 @@ def estimate(
     if len(at_end):
         bound_j = np.where(side > 0, devices.capacity_j - end_j, end_j)
         beyond = (side * (bound_j - mean[:, ENERGY]) / total_j)[at_end]
-        excess = math.sqrt(2 / math.pi) / erfcx(beyond / math.sqrt(2))  # inverse Mills ratio
+        excess = np.interp(beyond, _BOUNDS_SD, _MEAN_BEYOND_SD) + (beyond - _BOUNDS_SD[-1]).clip(0)
         score[at_end], information[at_end] = side[at_end] * excess, excess * (excess - beyond)
     _correct(mean, covariance, ENERGY, score / total_j, information.clip(0, 1) / total_j**2)
 

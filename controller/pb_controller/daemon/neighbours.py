@@ -6,8 +6,10 @@ What is heard only saves power. No limit depends on it, and a silent neighbour c
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pb_proto.arrays import Floats
 from pb_proto.mqtt.border import MAX_BORDER_BEACONS, MAX_BORDER_BYTES, Border, border_topic
@@ -16,12 +18,22 @@ from pb_proto.mqtt.messages import BadMessage, Event
 from pb_proto.site.site import Site
 
 
+class _Heard(NamedTuple):
+    """One value, since the network thread reads it while a reload replaces it."""
+
+    row_of: dict[tuple[str, str], int]  # by topic and beacon id
+    zone: NDArray[np.str_]
+    power_w: Floats
+    until: Floats  # monotonic
+
+
 class Neighbours:
     """On a site that is no zone, it does nothing."""
 
     def __init__(self, site: Site, link: Link, tell: Callable[[Event], None]) -> None:
         self._link, self._tell, self._zones = link, tell, site.zones
         self._silent_slots: dict[str, int] = {}
+        self._heard: _Heard
         self._follow(site)
         link.on(border_topic("+"), self._on_border, subscribe=False)
 
@@ -60,8 +72,8 @@ class Neighbours:
             near = zones.ids[zones.border(site.settings.name)[0]].tolist()
         self._zones, self._told = zones, [name for name in near if name in site.beacons.row_of]
         keys = zip(map(border_topic, zone.tolist()), ids, strict=True)
-        # One value, since the network thread reads it.
-        self._heard = {key: n for n, key in enumerate(keys)}, zone, *np.zeros((2, len(ids)))
+        row_of = {key: row for row, key in enumerate(keys)}
+        self._heard = _Heard(row_of, zone, np.zeros(len(ids)), np.zeros(len(ids)))
         before, self._silent_slots = self._silent_slots, dict.fromkeys(zone.tolist(), 0)
         self._link.resubscribe(map(border_topic, self._silent_slots), map(border_topic, before))
 

@@ -21,10 +21,10 @@ def command(
         Path, typer.Option("--output", "-o", help="The folder for tables and pictures.")
     ] = Path("study"),
     seeds: Annotated[int, typer.Option(min=1, max=10_000, help="Runs for each point.")] = 12,
-    beacons: Annotated[str, typer.Option(help="The counts to sweep.")] = "2,4,6,9,12,15,20,25",
+    beacons: Annotated[str, typer.Option(help="The counts to sweep.")] = "4,6,9,12,20",
     thresholds: Annotated[
         str, typer.Option(help="The thresholds to sweep, in J.")
-    ] = "0.1,0.2,0.3,0.4,0.5,0.7,0.9",
+    ] = "0.1,0.4,0.6,0.8",
     quick: Annotated[
         bool, typer.Option("--quick", help="No sweeps: only 15 beacons at 0.25 J.")
     ] = False,
@@ -114,7 +114,7 @@ def _backend(address: str | None) -> Iterator[None]:
     from joblib import parallel_config
 
     try:
-        client = Client(address, timeout=_CONNECT_S)
+        client = Client(address, timeout=_CONNECT_S)  # type: ignore[no-untyped-call]
         client.wait_for_workers(1, _CONNECT_S)
     except (OSError, ValueError) as error:
         raise RunError(f"no Dask scheduler with a worker answers at {address}: {error}") from None

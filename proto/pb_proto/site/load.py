@@ -63,7 +63,7 @@ def assemble_site(
         _read_curves(settings),
         {name: read_voltage_table(Path(name)) for name in sorted(voltage_files)},
         read_gains(settings.radio.gains, devices, beacons) if settings.radio.gains else {},
-        settings.zone and read_zone_map(settings.zone.beacons, settings.name),
+        read_zone_map(settings.zone.beacons, settings.name) if settings.zone else None,
     )
     check_failsafe(site, path)
     return site
