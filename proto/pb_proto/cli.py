@@ -87,7 +87,9 @@ def _build_app(name: str, summary: str, package: str) -> typer.Typer:
     def options(
         version: Annotated[
             bool,
-            typer.Option("--version", callback=show_version, is_eager=True, help="Show it."),
+            typer.Option(
+                "--version", callback=show_version, is_eager=True, help="Print the version."
+            ),
         ] = False,
     ) -> None: ...
 

@@ -261,6 +261,8 @@ def test_one_command_sets_keys_up_and_a_second_run_keeps_them(tmp_path):
     assert {stat.S_IMODE(path.stat().st_mode) for path in folder.glob("*secret*")} == {0o600}
     public, device_key = read_public(folder), read_secrets(folder, "devices")["d2"]
     (folder / "beacons.secret.json").unlink()  # handed out
+    edited = folder / "public.json"
+    edited.write_text(edited.read_text(), encoding="utf-8-sig")
     assert make_keys(site, folder, site.devices.ids, ()).total() == 3
     assert (read_public(folder), read_secrets(folder, "devices")["d2"]) == (public, device_key)
     with pytest.raises(InputError, match="--renew nobody"):

@@ -5,6 +5,7 @@ from typing import Literal, TypeVar
 
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import BadMessage, Hex32, Payload
+from pb_proto.tables.encoding import decode
 from pb_proto.tables.files import read_bytes
 
 PUBLIC_FILE = "public.json"
@@ -45,7 +46,8 @@ File = TypeVar("File", PublicKeys, SecretKeys)
 
 def _read(path: Path, kind: type[File]) -> File:
     try:
-        return kind.decode(read_bytes(path, _MAX_FILE_MB), _MAX_FILE_MB << 20)
+        text = decode(read_bytes(path, _MAX_FILE_MB), path).text  # as an editor may have saved it
+        return kind.decode(text.encode(errors="replace"), _MAX_FILE_MB << 20)
     except BadMessage as error:
         raise InputError(f"is not as `pbctl keys` writes it: {error}", path) from None
     except InputError as error:
