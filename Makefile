@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start hundreds of processes, and each would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint test-containers test-install install testbed testbed-down
 
@@ -9,7 +11,6 @@ demo: $(VENV)/.all
 
 test: $(VENV)/.dev
 	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients openssl:openssl
-	@$(BIN)/python -m compileall -q proto controller emulator  # the tests start many processes
 	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
@@ -39,5 +40,5 @@ $(BIN)/pip:
 
 # The stamp is named after the extra that it stands for.
 $(VENV)/.all $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'
+	.ci/install $(BIN)/python -e '.[$*]'
 	@touch $@

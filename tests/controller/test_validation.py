@@ -98,3 +98,11 @@ def test_a_beacon_is_down_by_its_will_or_by_two_missed_acknowledgements():
     core.batteries([0.5], acknowledged_w=np.zeros(2))
     outcomes = [core.batteries([0.5], acknowledged_w=np.array([np.nan, 0])) for _ in range(2)]
     assert [[(e.kind, e.id) for e in o.events] for o in outcomes] == [[], [("beacon_down", "b0")]]
+
+
+def test_a_beacon_that_boots_late_is_not_written_off():
+    core = lone()
+    usual_w = core.batteries([0.7]).setpoints.level_w
+    unpowered = [core.batteries([0.7 - 0.06 * slot]) for slot in range(1, 5)]
+    assert unpowered[-1].setpoints.level_w > 3 * usual_w
+    assert core.batteries([0.42], online=np.array([True])).setpoints.level_w < 1.6 * usual_w

@@ -16,7 +16,8 @@ from support.slots import run
 
 def lived(watcher, slots):
     """What the emulated devices really went through in their first `slots` slots."""
-    watcher.next("pbemu/+/truth/+", lambda _: len(watcher.all("pbemu/+/truth/+")) >= slots, 0)
+    first = watcher.next("pbemu/+/truth/+", since=0)["slot"]
+    watcher.next("pbemu/+/truth/+", lambda lived: lived["slot"] >= first + slots, 0)
     return watcher.all("pbemu/+/truth/+")[:slots]
 
 

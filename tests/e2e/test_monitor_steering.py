@@ -26,7 +26,9 @@ def request(rig, **fields):
 
 def test_status_explains_and_override_holds_for_a_time(rig):
     site = make_site(DEVICES_M[:2], BEACONS_M, speed=1200, control={"budget_w": 3})
-    seen = rig.up(site, "beacons", "devices", "controller")
+    seen = rig.up(site, "beacons", "controller")
+    seen.next("beacon/b0/state")
+    rig.devices()
     seen.next("summary", lambda s: s["reports_accepted"] and s["slot"] > 5)
     seen.next("beacon/b0/info", lambda info: info["set_by"][:1] == ["d0"])
     report = json.loads(

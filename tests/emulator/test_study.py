@@ -27,8 +27,8 @@ def test_a_study_draws_its_figures_and_gives_the_same_on_a_dask_cluster(tmp_path
     assert len(trials) == len(summary) == 5 * 3
 
     # joblib would keep the work at home if the cluster had only one thread.
-    private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=2, **private) as cluster:
+    private = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **private) as cluster:
         address = cluster.scheduler_address
         cli("pbemu", *small, "--quick", "--seeds", 1, "--dask", address, "-o", tmp_path / "there")
         assert cluster.scheduler.transition_counter > 0

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from dataclasses import replace
+from functools import cache
 from signal import SIGKILL
 
 import paho.mqtt.client as paho
@@ -19,6 +20,7 @@ from pb_proto.site.write import write_site
 
 PATIENCE_S = 60
 MODULES = {"pbctl": "pb_controller", "pbemu": "pb_emulator"}
+_matches = cache(paho.topic_matches_sub)
 
 
 def eventually(condition, what="the condition", patience_s=PATIENCE_S):
@@ -81,7 +83,7 @@ class Watcher:
         return len(self.seen)
 
     def all(self, pattern, since=0):
-        return [p for topic, p in self.seen[since:] if paho.topic_matches_sub(pattern, topic)]
+        return [payload for topic, payload in self.seen[since:] if _matches(pattern, topic)]
 
     def next(self, pattern, where=lambda _: True, since=None):
         """The first matching payload from `since` on; by default, from now on."""

@@ -168,6 +168,14 @@ def unlearn(site: Site, belief: Belief, devices: Flags) -> Belief:
     )
 
 
+def forgive(site: Site, belief: Belief, beacons: Flags) -> Belief:
+    """Beacons that speak for the first time may have been off, so their links were not at fault."""
+    if not beacons.any():
+        return belief
+    faded = (belief.mean[:, FACTORS] < 0.5 * belief.settled_factor)[:, :-1]
+    return unlearn(site, belief, (faded & beacons[belief.link_beacon]).any(axis=1))
+
+
 def relink(site: Site, belief: Belief) -> Belief:
     """After nodes have moved, come or gone: let each gain factor follow its own beacon."""
     link_beacon = nearest_beacons(site)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from pb_controller.core import allocate, demand, motion
-from pb_controller.core.estimate import estimate, unlearn
+from pb_controller.core.estimate import estimate, forgive, unlearn
 from pb_controller.core.explain import Explainer, find_troubles
 from pb_controller.core.fleet import commanded, observe_fleet, standing_w
 from pb_controller.core.forecast import ambient_w, forecast_harvest
@@ -122,7 +122,8 @@ def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     verdict, readings, record = validate(site, state.belief, state.record, harvest, inputs)
     trust = weigh_trust(site, state.trust, state.record, readings, harvest, inputs)
     accepted = (readings.explained | readings.swapped) & (trust.distrust == 0)
-    belief = estimate(site, state.belief, harvest, readings, accepted, inputs)
+    belief = forgive(site, state.belief, fleet.speaks & ~state.fleet.speaks)
+    belief = estimate(site, belief, harvest, readings, accepted, inputs)
     if trust.distrust.any():
         verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
         belief = unlearn(site, belief, (trust.distrust > 0) & (state.trust.distrust == 0))
