@@ -102,8 +102,13 @@ def run(case, site, policy, seed):
     site = with_settings(with_settings(site, **case.settings), control={"policy": policy})
     fault = case.fault and case.fault | victim(site, case.fault["kind"]) | {"slot": FAULT_SLOT}
     truth = make_truth(site, Scenario(**case.scenario, faults=[fault] if fault else []), seed)
-    if case.told_gains:
+    need_w = 1.1 * site.harvesters.required_w(site.devices.mean_draw_w)
+    while truth.scenario.radio.shadowing_db:  # drawn again until the site has the capacity
         gain = real_links(truth, site.links, np.arange(len(site.devices)), 1).matrix
+        if (gain @ site.beacons.max_power_w >= need_w).all():
+            break
+        truth = replace(truth, seed=truth.seed + 1000)
+    if case.told_gains:
         ids = site.devices.ids, site.beacons.ids
         gains = {(ids[0][d], ids[1][b]): value for (d, b), value in np.ndenumerate(gain)}
         site = replace(with_settings(site, radio={"scatter_db": 0}), measured_gains=gains)
