@@ -4,14 +4,17 @@ BIN := $(VENV)/bin
 # The tests start hundreds of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint test-containers test-install install testbed testbed-down
+.PHONY: demo test test-slow lint test-containers test-install install testbed testbed-down
 
 demo: $(VENV)/.all
 	$(BIN)/pbemu demo
 
 test: $(VENV)/.dev
 	@.ci/need mosquitto:mosquitto mosquitto_sub:mosquitto-clients openssl:openssl
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal -m 'not containers and not slow'
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

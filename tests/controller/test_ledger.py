@@ -218,6 +218,7 @@ def test_a_beacon_cannot_accuse_with_a_head_that_it_made_up(tmp_path, slots):
     assert check(site, books.heads | {"b0": made_up}).heads_unusable == ["b0"]
 
 
+@pytest.mark.slow
 def test_verify_after_pruning_against_saved_heads(tmp_path, slots):
     site, saved = small_site(tmp_path, keys=True, journal={"max_mb": 0.1}), tmp_path / "heads.txt"
     books = Books(site).write(slots)
@@ -230,6 +231,7 @@ def test_verify_after_pruning_against_saved_heads(tmp_path, slots):
     assert "too few usable heads" in failed.stderr
 
 
+@pytest.mark.slow
 def test_export_sums_a_period_and_is_safe_in_a_spreadsheet(tmp_path, slots):
     site = small_site(tmp_path, keys=True, names=("=2*3", "@x", "-1", 'a,"b'))
     books = Books(site).write(slots[:6])

@@ -68,6 +68,7 @@ def test_plan_then_check_with_both_pictures(tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "devices", "beacons", "method"),
     [

@@ -132,6 +132,7 @@ def test_the_search_ends_where_no_count_would_do():
     assert count_that_would_do(planned, 0, "optimized") is None
 
 
+@pytest.mark.slow
 def test_a_site_of_many_patches_is_well_ahead_of_chebyshev(monkeypatch):
     monkeypatch.setattr("pb_controller.planning.optimize._SWEEP_WORK", 1)  # as on the largest sites
     bare = make_site(scatter("uniform", 200, 0)[0], NONE_M)
@@ -160,6 +161,7 @@ def test_moves_rescue_first_then_save_power_and_stop_when_none_pays():
     assert moves[1].saved_w == pytest.approx(power_w(best_moves(site, 1)[0]) - power_w(moved))
 
 
+@pytest.mark.slow
 def test_moves_on_a_large_site_save_what_they_claim():
     devices_m = scatter("uniform", 600, 0)[0]
     site = place(make_site(devices_m, NONE_M), 240, "kmeans")

@@ -115,6 +115,7 @@ def test_a_budget_saves_the_most_devices_and_priority_decides_which():
         assert result.outage <= 1 / 3
 
 
+@pytest.mark.slow
 def test_a_harvester_that_is_deaf_at_low_power_is_charged_in_bursts():
     deaf = MeasuredCurve(np.array([0, 1e-4, 3e-4, 1e-2]), np.array([0, 4e-6, 1.6e-4, 5e-3]))
     sites = [

@@ -158,6 +158,7 @@ def test_the_exact_solver_finds_the_optimum(layout, feasible, twists, seed):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @settings(max_examples=4)
 @given(twists=twists, seed=seeds, meshed=st.booleans())
+@pytest.mark.slow
 def test_the_large_solver_is_near_the_optimum(layout, feasible, twists, seed, meshed):
     with patch.object(far_field, "MAX_DIRECT_PAIRS", 0 if meshed else np.inf):
         case = make_case(LARGE, layout, feasible, twists, seed)

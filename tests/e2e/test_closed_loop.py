@@ -28,7 +28,9 @@ def start_all(rig, site):
     return watcher
 
 
-@pytest.mark.parametrize("layout", [pytest.param("intel lab", marks=needs_shared), "made here"])
+@pytest.mark.parametrize(
+    "layout", [pytest.param("intel lab", marks=[needs_shared, pytest.mark.slow]), "made here"]
+)
 def test_a_planned_site_stays_charged(rig, tmp_path, layout):
     table, beacons = SHARED / "data/layouts/mote_locs.txt", 26
     if layout == "made here":

@@ -18,6 +18,7 @@ from support.sites import ROOT
 SCENARIO = ROOT / "examples/scenarios/dishonest-beacon.toml"
 
 
+@pytest.mark.slow
 def test_a_dishonest_beacon_is_named_and_the_ledger_holds(rig):
     site = load_site(ROOT / "emulator/pb_emulator/demo/site", {"speed": 600, "control.window": 0.5})
     watcher = rig.up(site)

@@ -48,6 +48,7 @@ def test_four_zones_over_bridged_brokers_and_one_of_them_killed(rig, tmp_path):
     assert 0.9 * LIMIT_W_M2 < density_w_m2 <= LIMIT_W_M2
 
 
+@pytest.mark.slow
 def test_split_keeps_settings_and_measured_gains_and_refuses_what_it_cannot_do(rig, tmp_path):
     (tmp_path / "gains.csv").write_text("device,beacon,gain_db\nd0,b0,-30\nd0,b3,-50\n")
     rig.write(square(radio={"gains": tmp_path / "gains.csv"}, control={"budget_w": 8}))

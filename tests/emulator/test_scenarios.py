@@ -110,6 +110,7 @@ def test_a_trace_sets_the_activity(tmp_path):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_office_occupancy_as_activity():
     trace = SHARED / "data/activity/occupancy.txt"
     assert run(hall(), 720, devices={"activity": "trace", "trace": trace}).outages == 0
@@ -136,6 +137,7 @@ def test_a_bad_scenario_is_explained(text, cause, tmp_path):
         load_truth(hall(), tmp_path / "bad.toml", 0)
 
 
+@pytest.mark.slow
 def test_simulate_is_seeded():
     first, again, other = (
         json.loads(

@@ -15,6 +15,7 @@ def test_the_interval_is_students():
     assert mean_and_interval([1, 2, 3]) == pytest.approx((2, 4.302653 / 3**0.5))
 
 
+@pytest.mark.slow
 def test_a_study_draws_its_figures_and_gives_the_same_on_a_dask_cluster(tmp_path):
     (tmp_path / "devices.csv").write_text("id,x,y\na,0,0\nb,4,1\nc,2,6\nd,9,9\n")
     small = ["study", "--devices", tmp_path / "devices.csv", "--slots", 12]
