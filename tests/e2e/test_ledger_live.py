@@ -3,6 +3,8 @@
 import json
 import signal
 
+import pytest
+
 from pb_controller.ledger.keygen import make_keys, turn_on
 from pb_controller.ledger.suspicion import NAMED_AT
 from pb_controller.store.records import SlotRecord
