@@ -173,7 +173,7 @@ def forgive(site: Site, belief: Belief, beacons: Flags) -> Belief:
     if not beacons.any():
         return belief
     faded = (belief.mean[:, FACTORS] < 0.5 * belief.settled_factor)[:, :-1]
-    return unlearn(site, belief, (faded & beacons[belief.link_beacon]).any(axis=1))
+    return unlearn(site, belief, (faded & beacons[belief.link_beacon]).sum(axis=1) > 0)
 
 
 def relink(site: Site, belief: Belief) -> Belief:
