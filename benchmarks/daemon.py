@@ -22,6 +22,7 @@ from pb_controller.daemon.intake import Intake
 from pb_emulator.commands.demo import BUILT_IN_SITE
 from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
 from pb_emulator.demo.processes import Children
+from pb_proto.cli import tune_process
 from pb_proto.logs import configure_logs
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.topics import Topics
@@ -98,10 +99,13 @@ def intake(options, port, _children, _scratch):
             return seconds
 
     rounds = [(bare_s(), ours_s(singles), ours_s(batches)) for _ in range(options.rounds)]
-    bare, single, batched = total / np.median(rounds, axis=0)
+    rates = total / np.array(rounds)
+    bare, single, batched = np.median(rates, axis=0)
+    # Ratios are taken within a round, since a machine's pace drifts.
+    of_bare, of_single = np.median(rates[:, 1:] / rates[:, :-1], axis=0)
     print(f"bare paho        {bare:9,.0f} reports a second")
-    print(f"single reports   {single:9,.0f}   {single / bare:.2f} of bare paho")
-    print(f"batches of 500   {batched:9,.0f}   {batched / single:.1f} times single reports")
+    print(f"single reports   {single:9,.0f}   {of_bare:.2f} of bare paho")
+    print(f"batches of 500   {batched:9,.0f}   {of_single:.1f} times single reports")
 
 
 def loop(options, port, children, scratch):
@@ -151,11 +155,12 @@ def main():
     parser.add_argument("what", choices=["intake", "loop"])
     parser.add_argument("site", nargs="?", type=Path, default=BUILT_IN_SITE)
     parser.add_argument("--devices", type=int, default=100_000, help="for intake")
-    parser.add_argument("--rounds", type=int, default=5, help="for intake")
+    parser.add_argument("--rounds", type=int, default=15, help="for intake")
     parser.add_argument("--speed", type=float, default=1500)
     parser.add_argument("--slots", type=int, default=500)
     options = parser.parse_args()
     configure_logs(quiet=True)
+    tune_process()
     with TemporaryDirectory() as name, Children(Path(name)) as children:
         port = free_port()
         start_broker(children, Path(name), port, "mosquitto")

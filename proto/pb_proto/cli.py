@@ -3,6 +3,7 @@
 Exit 0 on success, 1 on a failed run or check, 2 on bad input, and never with a traceback.
 """
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -48,10 +49,16 @@ def overrides(pairs: list[str] | None, **flags: Any) -> dict[str, Any]:
     }
 
 
-def run_program(name: str, summary: str, package: str) -> None:
-    """Run the command named on the command line: the module of that name in `package`."""
+def tune_process() -> None:
     # Our arrays are small or sparse: BLAS threads only spin, and starve the network thread.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # At Python's 700, a decoded batch outlives a collection, and that soon costs a full one.
+    gc.set_threshold(10_000)
+
+
+def run_program(name: str, summary: str, package: str) -> None:
+    """Run the command named on the command line: the module of that name in `package`."""
+    tune_process()
     try:
         _build_app(name, summary, package)(prog_name=name)
     except InputError as error:

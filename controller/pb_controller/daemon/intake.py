@@ -89,11 +89,8 @@ class Intake:
             energy_j = self.site.energy_from_voltage_j(row, report.voltage_v or 0.0)
             if math.isnan(energy_j):
                 return self.refuse(device_id, "voltage_v needs its capacitance_f or voltage_table")
-        slot = report.slot
-        entry = (
-            *(energy_j, report.seq, slot, report.active, time.monotonic()),
-            *(report.x, report.y, report.z),
-        )
+        slot, now = report.slot, time.monotonic()
+        entry = (energy_j, report.seq, slot, report.active, now, report.x, report.y, report.z)
         with self._lock:
             earlier = self._entries.get(device_id)
             self._entries[device_id] = (

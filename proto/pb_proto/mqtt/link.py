@@ -14,7 +14,7 @@ from typing import Any
 
 import paho.mqtt.client as paho
 import structlog
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
@@ -25,6 +25,7 @@ from pb_proto.site.settings import MqttSettings
 # Brokers drop a client that sends more than they allow; ours allows this much.
 MAX_PACKET_BYTES = 4 * 1024 * 1024
 _TOPICS_PER_PACKET = 500
+_MESSAGES_PER_SELECT = 32  # what we publish waits for at most this many handlers
 _BARRIER = "pb/barrier"  # never subscribed to; unsubscribing is a round trip that no ACL denies
 _SELECTABLE_FILES = 1024  # paho waits with select(), and says nothing when that fails
 
@@ -36,6 +37,16 @@ log = structlog.get_logger()
 
 class _Client(paho.Client):
     on_crash: Callable[[], None]
+    just_received = False
+
+    def loop_read(self, max_packets: int = 1) -> MQTTErrorCode:
+        """Read on while messages come: paho's select() before each is a third of its time."""
+        for _ in range(_MESSAGES_PER_SELECT):
+            self.just_received = False
+            code = super().loop_read(max_packets)
+            if code or not self.just_received or self.socket() is None:
+                break
+        return code
 
     def loop_forever(self, *args: Any, **kwargs: Any) -> Any:
         """paho lets a malformed packet end its thread, while it still looks connected."""
@@ -210,6 +221,7 @@ class Link:
         self.problem = problem
 
     def _received(self, _client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
+        self._client.just_received = True
         try:
             topic = message.topic
             for matches, handler in self._routes:

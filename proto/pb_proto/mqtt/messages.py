@@ -39,9 +39,11 @@ class Payload(BaseModel):
         if len(payload) > max_bytes:
             raise BadMessage(f"the payload has {len(payload)} bytes; the limit is {max_bytes}")
         try:
-            return cls.model_validate_json(payload)
+            # `model_validate_json` would add a third to the cost of a report.
+            decoded: Self = cls.__pydantic_validator__.validate_json(payload)
         except ValidationError as error:
             raise _bad(error) from None
+        return decoded
 
     @classmethod
     def parse(cls, item: Any) -> Self:
