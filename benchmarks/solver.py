@@ -34,6 +34,8 @@ from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
 from pb_controller.solvers.solve import preload
+from pb_emulator.commands.demo import BUILT_IN_SITE
+from pb_proto.site.load import load_site
 from pb_proto.site.nodes import Beacons, Devices
 from pb_proto.site.settings import Settings
 from pb_proto.site.site import Site
@@ -131,10 +133,11 @@ def print_row(*cells):
 
 
 def small(options):
-    print("64 x 15: medians over 200 slots of a closed loop")
+    print("The demo site, 64 x 15: medians over 200 slots of a closed loop")
     print_row("policy", "slot_ms", "linprog_ms", "times")
     for policy in ("lp", "predictive"):
-        site, rng = make_site(64, 15, policy, options.seed), np.random.default_rng(options.seed)
+        site = load_site(BUILT_IN_SITE, {"control": {"policy": policy}})
+        rng = np.random.default_rng(options.seed)
         state, energy_j, slots, ours_s = initial_state(site), np.full(64, 0.5), [], []
         for slot in range(1, 251):
             inputs, started_s = inputs_of(site, slot, energy_j), time.perf_counter()

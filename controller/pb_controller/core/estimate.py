@@ -51,7 +51,7 @@ def estimate(
 ) -> Belief:
     """Move the belief on by the elapsed time, and correct it by the accepted readings."""
     devices, slot_s, elapsed = site.devices, site.settings.control.slot_s, inputs.elapsed_slots
-    gauge_j = devices.gauge_noise * devices.capacity_j
+    gauge_j = devices.gauge_j
     span_j = slot_s * (devices.active_w - devices.sleep_w)
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
     variance = np.einsum("dii->di", covariance)  # a writable view of the diagonals
@@ -76,8 +76,9 @@ def estimate(
     variance[:, FACTORS] += _FACTOR_DRIFT * prior_variance
 
     # Correct by the activity, and then by the energy.
-    activity_total = variance[:, ACTIVITY] + ACTIVITY_SPREAD**2
-    _correct(mean, covariance, ACTIVITY, activity_error / activity_total, told / activity_total)
+    if told.any():
+        total = variance[:, ACTIVITY] + ACTIVITY_SPREAD**2
+        _correct(mean, covariance, ACTIVITY, activity_error / total, told / total)
     restart = accepted & (readings.swapped | np.isinf(belief.unseen_slots))
     compared = accepted & ~restart
     reading_j = np.where(accepted, readings.energy_j, mean[:, ENERGY])
@@ -154,6 +155,8 @@ def _correct(mean: Floats, covariance: Floats, column: int, push: Floats, shrink
 
 def unlearn(site: Site, belief: Belief, devices: Flags) -> Belief:
     """Drop what these devices' recent reports have taught, and take their next reading as new."""
+    if not devices.any():
+        return belief
     mean, covariance = belief.mean.copy(), belief.covariance.copy()
     mean[devices, ACTIVITY] = belief.settled_activity[devices]
     mean[devices, FACTORS] = belief.settled_factor[devices]

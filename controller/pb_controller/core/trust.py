@@ -26,7 +26,7 @@ def weigh_trust(
 ) -> Trust:
     """`before` is the record without this slot's readings."""
     devices, reading_j = site.devices, readings.energy_j
-    gauge_j = devices.gauge_noise * devices.capacity_j
+    gauge_j = devices.gauge_j
     heard = ~np.isnan(reading_j)
     given_j = before.given_j + harvest.settled_j
     empty, full = reading_j <= 3 * gauge_j, reading_j >= devices.capacity_j - 3 * gauge_j
@@ -64,8 +64,8 @@ def weigh_trust(
     risen = distrusted & (full | (reading_j > trust.lowest_j + 5 * gauge_j))
     risen_run = (trust.risen_run + risen) * (risen | ~heard)
     regained = risen_run >= RISEN_READINGS
-    accused = np.select(
-        [claims_empty, ignores_power], [Verdict.CLAIMS_EMPTY, Verdict.IGNORES_POWER]
+    accused = np.where(
+        claims_empty, Verdict.CLAIMS_EMPTY.value, ignores_power * Verdict.IGNORES_POWER.value
     )
     distrust = np.where(distrusted, trust.distrust * ~regained, accused)
     return Trust(

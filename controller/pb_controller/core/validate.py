@@ -46,7 +46,7 @@ def validate(
     """Each report's verdict, each device's reading, and the record that follows."""
     reports, devices = inputs.reports, site.devices
     row, energy_j, count = reports.device, reports.energy_j, len(devices)
-    tolerance_j = GAUGE_TOLERANCE_SD * devices.gauge_noise * devices.capacity_j
+    tolerance_j = GAUGE_TOLERANCE_SD * devices.gauge_j
     spent_j = most_spent_j(site)
     late_slots = inputs.slot - reports.slot
     age_slots = np.fmax(reports.age_slots, late_slots)

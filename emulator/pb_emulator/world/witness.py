@@ -19,7 +19,7 @@ _LIE_SHARE, _INVENTED_SEQ_STEP = 0.15, 1000  # a fuller battery, so that the dev
 class Witnesses:
     def __init__(self, truth: Truth, uplink: UplinkTruth) -> None:
         self._truth, self._uplink, site = truth, uplink, truth.site
-        self._tolerance_j = GAUGE_TOLERANCE_SD * site.devices.gauge_noise * site.devices.capacity_j
+        self._tolerance_j = GAUGE_TOLERANCE_SD * site.devices.gauge_j
         self._spent_j = most_spent_j(site)
         incident_w = _UNFORESEEN_GAIN * site.links.apply(site.beacons.max_power_w)
         self._gained_j = site.settings.control.slot_s * site.harvesters.output_w(incident_w)

@@ -52,6 +52,11 @@ class Devices(Nodes):
     speed_m_s: Floats
 
     @cached_property
+    def gauge_j(self) -> Floats:
+        """The standard deviation of one reading."""
+        return self.gauge_noise * self.capacity_j
+
+    @cached_property
     def mean_draw_w(self) -> Floats:
         return draw_w(self.activity, self.sleep_w, self.active_w)
 
