@@ -6,6 +6,9 @@ import pytest
 
 from pb_controller.core import allocate, strategy
 from pb_controller.core.explain import Trouble
+from pb_controller.core.inputs import Inputs, Reports
+from pb_controller.core.slot import run_slot
+from pb_controller.core.state import initial_state
 from pb_controller.planning.steady import steady_state
 from pb_controller.solvers.problem import SolverError
 from pb_emulator.commands.demo import BUILT_IN_SITE
@@ -113,6 +116,18 @@ def test_a_budget_saves_the_most_devices_and_priority_decides_which():
         assert result.mean_power_w <= 2.3
         assert short[0].id == lost and "priority" in short[0].reason
         assert result.outage <= 1 / 3
+
+
+def test_a_solver_that_is_out_of_time_sacrifices_nobody():
+    rng = np.random.default_rng(0)
+    beacons_m = 3.0 * np.array([[x, y] for x in range(15) for y in range(15)])
+    devices_m = np.repeat(beacons_m, 3, axis=0) + rng.uniform(-1.4, 1.4, (675, 2))
+    enough_w = 1.1 * steady_state(make_site(devices_m, beacons_m)).power_w.sum()
+    site = make_site(devices_m, beacons_m, control={"budget_w": enough_w})
+    inputs = Inputs.plain(site, 1, Reports.of(np.arange(675), np.full(675, 0.6)))
+    for keep_going in (lambda: True, lambda: False):
+        outcome = run_slot(site, initial_state(site), inputs, keep_going)
+        assert not outcome.state.service.sacrificed.any()
 
 
 @pytest.mark.slow

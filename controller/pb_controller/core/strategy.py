@@ -11,7 +11,7 @@ from pb_controller.core.demand import expected_draw_w
 from pb_controller.core.state import State
 from pb_controller.solvers.problem import ESSENTIAL_W
 from pb_controller.solvers.solve import solve
-from pb_proto.arrays import Flags, Floats
+from pb_proto.arrays import Flags
 from pb_proto.site.site import Site
 
 REVIEW_SLOTS = 25
@@ -36,7 +36,7 @@ def review(site: Site, state: State, supply: Supply, keep_going: Callable[[], bo
     duty = best_duty(site.harvesters, draw_w, supply.incident_w(allowed_w), least_duty)
     sacrificed = np.zeros(len(draw_w), dtype=bool)
     if site.exposure is not None or control.budget_w is not None:
-        sacrificed = _triage(site, supply, draw_w, keep_going)
+        sacrificed = _triage(site, state, supply, keep_going)
     return replace(
         state,
         strategy=replace(
@@ -46,18 +46,23 @@ def review(site: Site, state: State, supply: Supply, keep_going: Callable[[], bo
     )
 
 
-def _triage(site: Site, supply: Supply, draw_w: Floats, keep_going: Callable[[], bool]) -> Flags:
+def _triage(site: Site, state: State, supply: Supply, keep_going: Callable[[], bool]) -> Flags:
     """Devices that full power could sustain, but that must go for the rest to fit the limits.
 
     Serving as much as possible leaves many a little short, and a little short is dead in the end.
     So the worst served are dropped, a few at a time, until all that remain are whole.
     """
+    draw_w = expected_draw_w(site, state)
     reachable = site.harvesters.required_w(draw_w) <= supply.reach_w
     need_w = np.minimum(site.harvesters.required_w(_HEADROOM * draw_w), supply.reach_w)
-    priority, served = site.devices.priority, reachable.copy()
+    priority, served, warm_start = site.devices.priority, reachable.copy(), None
     for _ in range(_TRIAGE_ROUNDS if len(need_w) < _LARGE_DEVICES else _TRIAGE_ROUNDS_LARGE):
         problem = supply.problem(site, need_w * served, ESSENTIAL_W * priority)
-        incident_w = supply.incident_w(solve(problem, None, keep_going).power_w)
+        solution = solve(problem, warm_start, keep_going)
+        if solution.gap > 0 and not keep_going():
+            # An answer cut short starves devices that the optimum would serve.
+            return state.service.sacrificed
+        incident_w, warm_start = supply.incident_w(solution.power_w), solution.warm_start
         short = (served & (incident_w < 0.98 * need_w)).nonzero()[0]
         if not len(short):
             break
