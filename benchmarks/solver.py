@@ -52,7 +52,7 @@ SLOTS = [
 FEASIBLE_SHARE = 0.8  # of what full power delivers
 
 
-def make_site(devices, beacons, policy, seed):
+def make_site(devices, beacons, policy, seed, limited=False):
     """Devices at random, and beacons placed by a few rounds of Lloyd's algorithm."""
     floor_m = np.array([30, 15]) * (devices / 64) ** 0.5
     devices_m = (np.random.default_rng(seed).random((devices, 2)) * floor_m).round(3)
@@ -62,9 +62,12 @@ def make_site(devices, beacons, policy, seed):
         members = np.bincount(nearest, minlength=beacons)[:, None]
         sums_m = np.column_stack([np.bincount(nearest, along, beacons) for along in devices_m.T])
         np.divide(sums_m, members, out=beacons_m, where=members > 0)
-    settings = Settings(
-        name="benchmark", devices="devices.csv", beacons="beacons.csv", control={"policy": policy}
-    )
+    sections = {"control": {"policy": policy}}
+    if limited:  # two aisles along the floor, and a budget
+        aisles = [{"x": [0, floor_m[0]], "y": [y, y + 2], "z": [1, 2]} for y in floor_m[1] / [3, 2]]
+        sections["exposure"] = {"limit": 1.0, "areas": aisles}
+        sections["control"]["budget_w"] = 0.3 * devices
+    settings = Settings(name="benchmark", devices="devices.csv", beacons="beacons.csv", **sections)
     return Site(
         settings,
         Devices.build([f"d{row}" for row in range(devices)], devices_m, settings.device),
@@ -188,12 +191,13 @@ def medium(options):
         )
 
 
-def two_slots(devices, policy, kind, range_j, seed, clock):
+def two_slots(devices, policy, kind, range_j, seed, limited):
     """Seconds for the gains, the first slot and the next; the worse gap; and the peak in MB."""
-    site = make_site(devices, devices * 3 // 10, policy, seed)
+    site = make_site(devices, devices * 3 // 10, policy, seed, limited)
+    clock = time.perf_counter
     preload(len(site.devices), len(site.beacons))
     started_s = clock()
-    state = initial_state(site)
+    state, _ = initial_state(site), site.exposure
     seconds, gaps = [clock() - started_s], []
     energy_j, rng = batteries_j(site, kind, range_j, seed), np.random.default_rng(seed)
     for slot in (1, 2):
@@ -206,7 +210,6 @@ def two_slots(devices, policy, kind, range_j, seed, clock):
 
 
 def large(options):
-    clock = time.process_time if options.cpu_time else time.perf_counter
     print("Whole core slots. Gains are built once a site; growth is of gains and the cold slot")
     print_row("policy", "slot", "devices", "gains_s", "cold_s", "next_s", "gap_%", "peak_mb")
     for policy, kind, range_j in SLOTS:
@@ -214,7 +217,7 @@ def large(options):
         for devices in (10_000, 100_000):
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
                 row = fresh.submit(
-                    two_slots, devices, policy, kind, range_j, options.seed, clock
+                    two_slots, devices, policy, kind, range_j, options.seed, options.limited
                 ).result()
             print_row(policy, kind, devices, *row)
             totals.append(np.array([row[0] + row[1], row[-1]]))
@@ -229,7 +232,7 @@ def main():
     parser.add_argument("part", nargs="?", choices=parts)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--runs", type=int, default=3, help="of `pbctl allocate`, per row")
-    parser.add_argument("--cpu-time", action="store_true", help="for `large`, on a busy machine")
+    parser.add_argument("--limited", action="store_true", help="`large` with exposure and a budget")
     options = parser.parse_args()
     for name in [options.part] if options.part else parts:
         parts[name](options)
