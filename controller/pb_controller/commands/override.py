@@ -15,7 +15,7 @@ _UNITS_S = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 def command(
     site: SiteArgument,
     beacon: Annotated[str, typer.Argument(metavar="BEACON", help="The beacon's id.")],
-    power_w: Annotated[float | None, typer.Argument(metavar="[WATTS]", help="Its power.")] = None,
+    power_w: Annotated[float | None, typer.Argument(metavar="WATTS", help="Its power.")] = None,
     length: Annotated[
         str, typer.Option("--for", metavar="TIME", help="Such as 90s, 15m or 2h; at most 7d.")
     ] = "15m",

@@ -11,7 +11,7 @@ from pb_proto.cli import HostOption, JsonOption, PortOption, SetOption, SiteArgu
 def command(
     site: SiteArgument,
     node: Annotated[
-        str | None, typer.Argument(metavar="[ID]", help="Explain this device or beacon.")
+        str | None, typer.Argument(metavar="ID", help="Explain this device or beacon.")
     ] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
     as_json: JsonOption = False,

@@ -25,7 +25,7 @@ class Broker(StrEnum):
 
 def command(
     site_path: Annotated[
-        Path | None, typer.Argument(metavar="[SITE]", help="Default: 64 devices, 15 beacons.")
+        Path | None, typer.Argument(metavar="SITE", help="Default: 64 devices, 15 beacons.")
     ] = None,
     slots: Annotated[
         int | None,

@@ -75,7 +75,7 @@ def _draw_sweep(points: list[Point], key: str, x_label: str, full_w: float, path
     outage.set(ylabel="outage", xlabel=x_label, ylim=(0, 1))
     outage.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     for axes in (power, outage):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=key == "beacons"))
+        axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5], integer=key == "beacons"))
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=3)
