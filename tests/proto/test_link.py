@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -160,3 +161,23 @@ def test_catching_up_handles_what_was_on_its_way(rig, link_to):
     watcher.send("slow", b"1")
     link.catch_up(PATIENCE_S)
     assert heard
+
+
+def test_closing_loses_nothing_while_the_broker_is_still_sending(rig, link_to):
+    watcher = rig.up(make_site([(0, 0)], [(1, 0)]))
+    for attempt in range(10):
+        link = link_to(rig.port)
+        listening(link, "pb/lab/#")
+        up(link)
+        for number in range(50):
+            link.publish(f"pb/lab/{attempt}", b"%d" % number)
+        link.close(PATIENCE_S)
+    eventually(lambda: len(watcher.all("+")) == 500, "every message")
+
+
+def test_a_closed_link_holds_no_file(rig, link_to):
+    rig.start_broker()
+    before, link = list(Path("/dev/fd").iterdir()), link_to(rig.port)
+    link.start()
+    up(link).close(PATIENCE_S)
+    assert len(list(Path("/dev/fd").iterdir())) <= len(before)

@@ -104,6 +104,7 @@ class Watcher:
     def close(self):
         self.client.disconnect()
         self.client.loop_stop()
+        self.client._reset_sockets()  # or two stay open, and paho fails at 1,024 files
 
 
 class Rig:

@@ -23,6 +23,7 @@ from pb_proto.mqtt.topics import Topics, node_id
 # A connection has one last will. More beacons than this share a connection and go without.
 MAX_CONNECTIONS = 32
 _AIR_S_PER_BEACON = 3e-5  # the least time between two messages about the air
+_CLOSING_S = 3.0  # for all connections together
 
 log = structlog.get_logger()
 
@@ -65,8 +66,9 @@ class BeaconHost:
         self._radiate(valid_s=0.0)
         for name, link in self._link_of.items():
             self._publish_status(link, [name], OFFLINE)
+        give_up_at = time.monotonic() + _CLOSING_S
         for link in links:
-            link.close()
+            link.close(max(give_up_at - time.monotonic(), 0.02))
 
     def _on_setpoint(self, topic: str, payload: bytes, retained: bool) -> None:
         name = node_id(topic)

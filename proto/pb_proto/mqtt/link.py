@@ -9,6 +9,7 @@ import secrets
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -58,6 +59,11 @@ class _Client(paho.Client):
                 if (connection := self.socket()) is not None:
                     connection.close()
                 self.on_crash()
+
+    def finish(self) -> None:
+        """paho keeps its wake-up sockets until it is collected, which a daemon may never do."""
+        self.loop_stop()
+        self._reset_sockets()
 
 
 class Link:
@@ -151,12 +157,15 @@ class Link:
 
     def close(self, timeout_s: float = 3.0) -> None:
         """Send what is waiting and leave, without the will. Never takes longer than `timeout_s`."""
-        self._closing, connected = True, self._client.is_connected()
+        self._closing, give_up_at = True, time.monotonic() + timeout_s
+        # A broker that writes to our closed socket drops what it has not yet read from it.
+        self.catch_up(timeout_s / 2)
+        connected = self._client.is_connected()
         self._client.disconnect()
         # The network thread may be stuck in a name look-up or a handshake; it is a daemon.
-        stopper = threading.Thread(target=self._client.loop_stop, daemon=True)
+        stopper = threading.Thread(target=self._client.finish, daemon=True)
         stopper.start()
-        stopper.join(timeout_s if connected else 0.1)
+        stopper.join(give_up_at - time.monotonic() if connected else 0.1)
 
     def _subscribe(self, patterns: Iterable[str]) -> None:
         # With a clean session QoS 1 would add no safety, and it halves the intake.
