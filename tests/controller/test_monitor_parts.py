@@ -1,16 +1,19 @@
 import json
 import time
 from dataclasses import replace
+from itertools import cycle, pairwise
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from rich.console import Console
 
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
-from pb_controller.daemon.events import MAX_EVENTS_PER_SLOT, Events
+from pb_controller.daemon.events import MAX_EVENTS_PER_SLOT, REPEAT_AFTER_SLOTS, Events
 from pb_controller.monitor.console.screen import site_screen
 from pb_controller.monitor.console.view import SiteView
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
@@ -89,6 +92,23 @@ def test_events_are_not_repeated_and_a_flood_is_cut_with_rejections_first():
     events.tell(Event(kind="report_rejected", id="d0", reason="it reported 1.7 J"))
     events.flush(2)
     assert (sent[0]["kind"], sent[-1]["reason"]) == ("beacon_down", "10 more this slot")
+
+
+@given(st.lists(st.integers(0, 25), min_size=1, max_size=8))
+def test_the_last_event_of_a_flapping_node_is_its_true_state(pauses):
+    sent, slot = [], 1
+    events = Events(SimpleNamespace(publish=lambda _, data: sent.append(json.loads(data))), "event")
+    changes = list(zip(cycle(["beacon_down", "beacon_up"]), [*pauses, REPEAT_AFTER_SLOTS + 1]))
+    for kind, pause in changes:
+        events.tell(Event(kind=kind, id="b0", reason="it flaps"))
+        for _ in range(pause):
+            events.flush(slot)
+            slot += 1
+    assert sent[-1]["kind"] == changes[-1][0]
+    assert events.counts.total() == len(changes)
+    for kind in ("beacon_down", "beacon_up"):
+        slots = [event["slot"] for event in sent if event["kind"] == kind]
+        assert all(b - a >= REPEAT_AFTER_SLOTS for a, b in pairwise(slots))
 
 
 @pytest.mark.parametrize(

@@ -5,12 +5,21 @@ from collections import Counter, deque
 
 import structlog
 
+from pb_controller.core.explain import EVENT_KINDS
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Event
 
 MAX_EVENTS_PER_SLOT = 200
 REPEAT_AFTER_SLOTS = 20
-_GOOD_NEWS = re.compile(r"_(served|trusted|heard|usable|accepted|up|effective|unlimited|restored)$")
+_END_OF = dict(EVENT_KINDS.values()) | {
+    "zone_silent": "zone_heard",
+    "journal_failed": "journal_restored",
+    "beacon_dishonest": "beacon_trusted",
+    "ledger_stalled": "ledger_restored",
+}
+
+_Key = tuple[str, str | None, str]  # kind, id, and the reason without its numbers
+_Subject = tuple[str, str | None]  # the same for a trouble's start and its end
 
 log = structlog.get_logger()
 
@@ -19,7 +28,9 @@ class Events:
     def __init__(self, link: Link, topic: str) -> None:
         self._link, self._topic = link, topic
         self._waiting: deque[Event] = deque(maxlen=10 * MAX_EVENTS_PER_SLOT)
-        self._told_in_slot: dict[tuple[str, str | None, str], int] = {}
+        self._told_in_slot: dict[_Key, int] = {}
+        # Changes that came too soon. They wait, or the last word on a flapping node could be wrong.
+        self._held: list[Event] = []
         self.counts: Counter[str] = Counter()
 
     def tell(self, event: Event) -> None:
@@ -28,7 +39,7 @@ class Events:
 
     def announce(self, event: Event, slot: int) -> None:
         """Now, and however often: for what an operator did."""
-        write = log.info if _GOOD_NEWS.search(event.kind) else log.warning
+        write = log.info if event.kind in _END_OF.values() else log.warning
         write(
             event.kind, **event.model_dump(include={"id", "reason"}, exclude_none=True), slot=slot
         )
@@ -36,13 +47,20 @@ class Events:
 
     def flush(self, slot: int) -> None:
         told = {key: n for key, n in self._told_in_slot.items() if slot - n < REPEAT_AFTER_SLOTS}
-        self._told_in_slot, fresh = told, {}
-        for _ in range(len(self._waiting)):
-            event = self._waiting.popleft()
-            self.counts[event.kind] += 1
+        arrived = [self._waiting.popleft() for _ in range(len(self._waiting))]
+        self.counts.update(event.kind for event in arrived)
+        last_kind = {_subject(kind, name): kind for kind, name, _ in told}
+        fresh: dict[_Key, Event] = {}
+        held: dict[_Subject, Event] = {}
+        for event in self._held + arrived:
             key = (event.kind, event.id, re.sub(r"[-+\d.]+(e[-+]\d+)?", "", event.reason))
-            if key not in told:
-                fresh[key] = event
+            subject = _subject(event.kind, event.id)
+            held.pop(subject, None)
+            if key not in told and key not in fresh:
+                fresh[key], last_kind[subject] = event, event.kind
+            elif last_kind[subject] != event.kind:
+                held[subject] = event
+        self._told_in_slot, self._held = told, list(held.values())
         # Rejections are the commonest and the least urgent, so they are cut first.
         ordered = sorted(fresh, key=lambda key: key[0] == "report_rejected")
         for key in ordered[:MAX_EVENTS_PER_SLOT]:
@@ -50,3 +68,7 @@ class Events:
             self.announce(fresh[key], slot)
         if (left_out := len(ordered) - MAX_EVENTS_PER_SLOT) > 0:
             self.announce(Event(kind="events_dropped", reason=f"{left_out} more this slot"), slot)
+
+
+def _subject(kind: str, node_id: str | None) -> _Subject:
+    return _END_OF.get(kind, kind), node_id
