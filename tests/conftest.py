@@ -1,4 +1,6 @@
+import importlib
 import os
+import pkgutil
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -14,6 +16,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Hypothesis draws on the constants of whatever is imported, so test order would change examples.
+for package in map(importlib.import_module, ("pb_proto", "pb_controller", "pb_emulator")):
+    for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        if not found.name.endswith("__main__"):
+            importlib.import_module(found.name)
 
 
 @pytest.fixture
