@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pb_controller.planning.steady import steady_state
+from pb_controller.planning.steady import peak_power_w
 from pb_proto.arrays import Floats, Ints
 from pb_proto.errors import InputError
 from pb_proto.mqtt.topics import check_level
@@ -38,10 +38,7 @@ def split(site: Site, count: int) -> list[Site]:
     except ValueError as error:
         raise InputError(f"the zone name {names[-1]} {error}") from None
 
-    weight_w = site.beacons.max_power_w
-    if site.exposure is not None or settings.control.budget_w is not None:
-        weight_w = np.maximum(steady_state(site).peak_w, site.beacons.failsafe_w)
-    weight_w = np.maximum(weight_w, _LEAST_WEIGHT_W).round(6)
+    weight_w = _weights_w(site)
     ids, position_m = np.array(site.beacons.ids), site.beacons.position_m
     zone_map = ZoneMap(ids, np.array(names)[number], position_m, weight_w)
 
@@ -88,6 +85,20 @@ def write_zone(zone: Site, folder: Path) -> list[Path]:
         "state_dir": folder / "state",
     }
     return write_site(replace(zone, settings=zone.settings.model_copy(update=changes)), folder)
+
+
+def _weights_w(site: Site) -> Floats:
+    """Within the limits and above the failsafe powers, so that each zone's share holds those."""
+    failsafe_w, budget_w = site.beacons.failsafe_w, site.settings.control.budget_w
+    extra_w = np.maximum(peak_power_w(site) - failsafe_w, _LEAST_WEIGHT_W)
+    room = 1.0
+    if budget_w is not None:
+        room = min(room, (budget_w - failsafe_w.sum()) / extra_w.sum())
+    if site.exposure is not None:
+        free_w_m2 = site.settings.exposure_limit_w_m2 - site.exposure.at_most(failsafe_w)
+        room = min(room, (free_w_m2 / site.exposure.at_most(extra_w)).min())
+    weight_w: Floats = np.maximum(failsafe_w + room * extra_w, 1e-6).round(6)
+    return weight_w
 
 
 def _cut(rows: Ints, position_m: Floats, load: Ints, count: int) -> list[Ints]:

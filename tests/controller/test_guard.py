@@ -2,6 +2,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -88,6 +89,23 @@ def test_zones_hold_the_limit_together_whatever_each_does(site, count):
     level_w = np.concatenate([setpoints.level_w for setpoints in greedy])
     assert worst_w_m2(beacons_m, level_w) <= site.settings.exposure_limit_w_m2
     assert sum(s.mean_w.sum() for s in greedy) <= (site.settings.control.budget_w or 16)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("budget_w", [None, 0.021])
+def test_failsafe_powers_that_suit_a_site_suit_its_zones(seed, budget_w):
+    beacons_m = np.random.default_rng(seed).random((4, 3)) * [3, 3, 2]
+    site = make_site(
+        beacons_m + 0.1,
+        beacons_m,
+        exposure={"limit": 0.1, "areas": [AREA]},
+        beacon={"failsafe_w": 0.005},
+        control={"budget_w": budget_w},
+    )
+    assert site.exposure.at_most(site.beacons.failsafe_w).max() < 0.1
+    for zone in split(site, 3):
+        assert zone.exposure.at_most(zone.beacons.failsafe_w).max() <= 0.1
+        assert zone.beacons.failsafe_w.sum() <= (zone.settings.control.budget_w or 16)
 
 
 def test_safety_wins_and_the_device_that_pays_is_named():

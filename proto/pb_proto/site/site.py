@@ -94,7 +94,7 @@ class Site:
         half_extent_m = cells.half_extent_m + 2 * MOBILE_HOP_M * self.beacons.mobile.any()
         density = Field.between(cells.centre_m, self.beacons.position_m, law, half_extent_m)
         if self.zones is not None:
-            factor = 1 / self.zones.exposure_share(self.settings.name, cells.centre_m, law)
+            factor = 1 / self.zones.exposure_share(self.settings.name, cells, law)
             density = density.with_gains(density.near_gain * factor[:, None], factor)
         at_risk = density.at_most(self.beacons.max_power_w) > self.settings.exposure_limit_w_m2
         return density.take(np.flatnonzero(at_risk)) if at_risk.any() else None

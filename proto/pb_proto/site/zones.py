@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pb_proto.arrays import Flags, Floats
 from pb_proto.physics.field import Field
 from pb_proto.physics.radio import PowerLaw
+from pb_proto.site.occupied import Occupied
 
 # Beacons farther than this from a zone's own are a faint background, which it learns as gain.
 BORDER_M = 60.0
@@ -24,8 +25,8 @@ class ZoneMap:
     position_m: Floats
     weight_w: Floats  # exposure is shared out as if the beacons ran at these powers
 
-    def exposure_share(self, name: str, cells_m: Floats, law: PowerLaw) -> Floats:
-        density = Field.between(cells_m, self.position_m, law)
+    def exposure_share(self, name: str, cells: Occupied, law: PowerLaw) -> Floats:
+        density = Field.between(cells.centre_m, self.position_m, law, cells.half_extent_m)
         own_w_m2 = density.at_least(self.weight_w * (self.zone == name))
         return np.maximum(own_w_m2 / density.at_most(self.weight_w), 1e-15)
 
