@@ -46,7 +46,9 @@ def assert_bounds_hold(field, gains, rng, width):
     for estimate in (field.at_least, field.apply, field.at_most):
         np.testing.assert_allclose(estimate(power_w), gains @ power_w, rtol=width)
     for estimate in (field.transpose, field.transpose_at_most):
-        np.testing.assert_allclose(estimate(weights), weights @ gains, rtol=width)
+        # The mesh's rounding scales with the largest sum, and swamps that of a remote source.
+        exact = weights @ gains
+        np.testing.assert_allclose(estimate(weights), exact, rtol=width, atol=1e-14 * exact.max())
 
 
 @pytest.mark.parametrize("method", ["direct", "meshed"])

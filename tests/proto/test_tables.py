@@ -278,7 +278,9 @@ def test_any_bytes_give_finite_rows_or_an_input_error(read, start, rest):
 
 @given(
     st.lists(
-        st.from_regex(r"""[0-9aé=@'",;|.-]([ 0a",]*[b"])?""", fullmatch=True),
+        st.from_regex(r"""[0-9aé=@'",;|.-]([ 0a",]*[b"])?""", fullmatch=True).filter(
+            lambda text: not text.startswith('="')  # a spreadsheet's way to write text
+        ),
         min_size=1,
         unique=True,
     ),
