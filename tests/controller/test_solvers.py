@@ -166,6 +166,15 @@ def test_the_large_solver_is_near_the_optimum(layout, feasible, twists, seed, me
     assert_near_the_optimum(case, solve(case.problem))
 
 
+@pytest.mark.parametrize(
+    ("layout", "twists", "seed"),
+    [("clustered", ["fixed", "budget"], 0), ("stacked", ["fixed", "exposure"], 170)],
+)
+def test_gains_far_from_the_law_do_not_stall_the_large_solver(layout, twists, seed):
+    case = make_case(LARGE, layout, True, ["learned", *twists], seed)
+    assert_near_the_optimum(case, solve(case.problem))
+
+
 @pytest.mark.parametrize("size", [(30, 300), (400, 210)])
 def test_many_beacons_with_every_link_kept(size):
     case = make_case(size, "uniform", True, {"dead", "budget"})

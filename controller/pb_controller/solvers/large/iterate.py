@@ -46,9 +46,17 @@ class Point:
 
 
 def advance(
-    model: Model, point: Point, margins: list[Floats], steps: int, keep_going: Callable[[], bool]
+    model: Model,
+    point: Point,
+    margins: list[Floats],
+    steps: int,
+    care: int,
+    keep_going: Callable[[], bool],
 ) -> tuple[Floats, list[Floats], bool]:
-    """New powers and multipliers, aiming `margins` inside each bound; and if all steps were run."""
+    """New powers and multipliers, aiming `margins` inside each bound; and if all steps were run.
+
+    `care` multiplies how many rows get exact links beyond their nearest.
+    """
     push = np.maximum(point.pulls[0], 0.0)
     hold = np.maximum(point.net_cost + point.pulls[0], 1.0)
     pressed = np.where(push > hold, point.power_w >= model.upper_w, point.power_w <= model.lower_w)
@@ -58,7 +66,7 @@ def advance(
     freedom_w *= np.where(pressed, np.maximum(balance, _LEAST_FREEDOM), 1.0)
     force = np.maximum(push, hold)
     duals = [
-        _Duals(*group, freedom_w, force)
+        _Duals(*group, freedom_w, force, care)
         for group in zip(model.groups, point.multipliers, point.received, margins, strict=True)
     ]
     stiffness = sum(dual.stiffness for dual in duals) + _IDLE_WEIGHT * hold
@@ -99,14 +107,15 @@ class _Duals:
         margin: Floats,
         freedom_w: Floats,
         force: Floats,
+        care: int,
     ) -> None:
         missed = rows.missed(received) + margin
         watched = np.flatnonzero((multiplier > 0) | (missed > -_WATCHED_WITHIN * rows.bound))
         # A row that still sways its farthest near beacon needs the ones beyond it exact too.
         last_gain = rows.scale[watched] * rows.field.near_gain[watched, -1]
         sway = multiplier[watched] * last_gain / force[rows.field.near_source[watched, -1]]
-        sharp = np.flatnonzero(sway > _SHARP_SWAY)
-        most = _BASE_SHARP_ROWS + len(force) // 40
+        sharp = np.flatnonzero(sway > _SHARP_SWAY / care)
+        most = care * _BASE_SHARP_ROWS + len(force) // 40
         sharp = sharp[np.argsort(-sway[sharp], kind="stable")[:most]]
         plain, sharp = np.delete(watched, sharp), watched[sharp]
         self._sketch = sketch = rows.sketch.part(plain, sharp)

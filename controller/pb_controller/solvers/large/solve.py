@@ -14,6 +14,8 @@ from pb_proto.arrays import Floats
 # On a vast site a slot's time is dearer than the last half percent.
 _GAP_GOAL, _VAST_GAP_GOAL, _VAST_BEACONS = 0.004, 0.008, 10_000
 _MAX_ROUNDS = 60
+# Measured gains can be far from the sketch's law, and then the rounds circle the optimum.
+_STALLED_ROUNDS, _STALLED_CARE = 20, 30
 _FIRST_STEPS, _MOST_STEPS, _STEP_GROWTH = 30.0, 70.0, 1.3
 _MARGIN = 1e-3
 
@@ -44,7 +46,8 @@ def solve_large(
                     best_w, best_objective_w = power_w, objective_w
         if last or best_objective_w <= goal_w:
             break
-        power_w, multipliers, in_time = advance(model, point, margins, int(steps), keep_going)
+        care = 1 if number < _STALLED_ROUNDS else _STALLED_CARE
+        power_w, multipliers, in_time = advance(model, point, margins, int(steps), care, keep_going)
         point, steps = Point.at(model, power_w, multipliers), min(steps * _STEP_GROWTH, _MOST_STEPS)
     return Solution(best_w, _gap(best_objective_w, bound_w), _warm_start(model, point))
 
