@@ -95,7 +95,7 @@ def test_the_limits_bind_and_the_invariants_can_fail(lab):
     for seen in (
         [("beacon/b0/set", setpoint | {"power_w": 4.1})],
         [(f"beacon/{name}/set", setpoint | {"power_w": 3}) for name in ("b0", "b1")],
-        [("beacon/b0/set", setpoint | {"run": run}) for run in "aba"],
+        [("beacon/b0/set", setpoint | {"run": run, "slot": n}) for n, run in enumerate("aba")],
         [("pbemu/lab/air/x", {"ids": ["b1"], "level_w": [3.9]})],
         [("pbemu/lab/air/x", {"ids": ["b0"], "level_w": [0.1]})] * 8,
     ):
@@ -162,7 +162,9 @@ def test_beacon_cut_off_and_rejoined(lab, backlog):
     if backlog == "lost":
         lab.cable.cut()
     lab.cable.flowing.set()
-    lab.watcher.next("beacon/b1/state", since=since)
+    if backlog == "lost":  # the repair is complete once it has connected again
+        lab.watcher.next("beacon/b1/status", lambda status: status["state"] == "online", since)
+        since = lab.watcher.mark()
     back_in_control(lab.site, lab.watcher, since)
 
 
@@ -221,6 +223,7 @@ def test_second_controller_waits_takes_over_and_is_not_fought(lab):
     watcher.next("slot", lambda start: start["slot"] > waited_from + 4)
     assert watcher.next("beacon/b0/set")["run"] == first["run"]
 
+    watcher.next("summary")
     since = watcher.mark()
     lab.signal("controller", signal.SIGSTOP)
     second = watcher.next("slot", lambda start: start["run"] != first["run"], since)

@@ -62,8 +62,9 @@ def test_it_shows_a_live_site_and_says_when_that_is_stale(rig, page):
     expect(page.locator("#served")).to_have_text("1 of 2")
     expect(page.locator("#events")).to_contain_text(MARKUP)
 
-    page.locator("#map").click()
-    expect(page.locator("#node-id")).to_have_text("d0")
+    # The page may still shift under the pointer as it fills.
+    picked = page.locator("#node-id")
+    eventually(lambda: page.locator("#map").click() or picked.text_content() == "d0", "a pick")
     expect(page.locator("#node-facts")).to_contain_text("Harvests")
     page.locator("#troubled button", has_text="<img").dispatch_event("click")
     expect(page.locator("#node-id")).to_have_text(MARKUP)

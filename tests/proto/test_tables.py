@@ -18,6 +18,11 @@ PLACES = (Column("id", "id"), Column("x"), Column("y"), Column("z", required=Fal
 PLAIN = "id,x,y\n007,1.5,2\nKüche,-3.25,40\n"
 
 
+def short_name(value):
+    """A workbook's first bytes hold the time, and every test process must find the same names."""
+    return "xlsx" if value[:2] == b"PK" else ascii(value[:30])
+
+
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "t.csv"
@@ -78,7 +83,7 @@ def xlsx(*sheets, formats=()):
             formats=[("B4", "000")],
         ),
     ],
-    ids=lambda content: ascii(content[:30]),
+    ids=short_name,
 )
 def test_every_form_gives_the_same_rows(read, content):
     assert rows_of(read(content)) == [("007", 1.5, 2), ("Küche", -3.25, 40)]
@@ -127,7 +132,7 @@ def test_every_form_gives_the_same_rows(read, content):
         (xlsx([["id", "x", "y", "z"], ["a", 1, 2, "=1+1"]]), "cell D2 has a formula"),
         (xlsx(*[[["id", "x", "y"], ["a", 1, 2]]] * 2), "could each be meant"),
     ],
-    ids=lambda value: ascii(value[:30]),
+    ids=short_name,
 )
 def test_what_could_be_misread_is_refused_by_name(read, content, message):
     with pytest.raises(InputError, match=message):

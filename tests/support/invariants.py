@@ -18,7 +18,9 @@ def assert_safe(site, seen):
     """`seen` is a stretch of `Watcher.seen`."""
     _assert_setpoints_within_limits(site, seen)
     _assert_air_within_limits_and_leases(site, seen)
-    runs = [run for run, _ in groupby(p["run"] for _, p in _setpoints(seen))]
+    # One that froze halfway through a slot's setpoints sends the rest late; beacons ignore those.
+    slots = dict.fromkeys((p["run"], p["slot"]) for _, p in _setpoints(seen))
+    runs = [run for run, _ in groupby(run for run, _ in slots)]
     assert len(runs) == len(set(runs)), f"controllers took turns: {runs}"
 
 
