@@ -194,16 +194,15 @@ def medium(options):
 def two_slots(devices, policy, kind, range_j, seed, limited):
     """Seconds for the gains, the first slot and the next; the worse gap; and the peak in MB."""
     site = make_site(devices, devices * 3 // 10, policy, seed, limited)
-    clock = time.perf_counter
     preload(len(site.devices), len(site.beacons))
-    started_s = clock()
-    state, _ = initial_state(site), site.exposure
-    seconds, gaps = [clock() - started_s], []
+    started_s = time.perf_counter()
+    state, _ = initial_state(site), site.exposure  # built on first use, and timed as gains
+    seconds, gaps = [time.perf_counter() - started_s], []
     energy_j, rng = batteries_j(site, kind, range_j, seed), np.random.default_rng(seed)
     for slot in (1, 2):
-        inputs, started_s = inputs_of(site, slot, energy_j), clock()
+        inputs, started_s = inputs_of(site, slot, energy_j), time.perf_counter()
         outcome = run_slot(site, state, inputs)
-        seconds.append(clock() - started_s)
+        seconds.append(time.perf_counter() - started_s)
         gaps.append(outcome.gap)
         state, energy_j = outcome.state, next_batteries_j(site, energy_j, outcome, rng)
     return *seconds, 100 * max(gaps), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024

@@ -49,6 +49,7 @@ class Events:
         told = {key: n for key, n in self._told_in_slot.items() if slot - n < REPEAT_AFTER_SLOTS}
         arrived = [self._waiting.popleft() for _ in range(len(self._waiting))]
         self.counts.update(event.kind for event in arrived)
+        # `told` is in the order of telling, so a subject's newest kind wins.
         last_kind = {_subject(kind, name): kind for kind, name, _ in told}
         fresh: dict[_Key, Event] = {}
         held: dict[_Subject, Event] = {}

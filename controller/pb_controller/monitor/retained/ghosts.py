@@ -45,7 +45,7 @@ class Sweeper:
                     self._subscribe(link)
                     link.start()
                     link.ready.wait(_PATIENCE_S)
-                    link.catch_up(_PATIENCE_S)  # a large site's take longer than `close` waits
+                    link.catch_up(_PATIENCE_S)  # many clears take longer than `close` waits
             except Exception:
                 log.exception("retained topics of removed nodes could not be cleared")
 
