@@ -19,17 +19,19 @@ import numpy as np
 import paho.mqtt.client as paho
 
 from pb_controller.daemon.intake import Intake
+from pb_controller.files.load import load_site
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
+from pb_controller.process.cli import tune_process
+from pb_controller.process.logs import configure_logs
 from pb_emulator.commands.demo import BUILT_IN_SITE
 from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
 from pb_emulator.demo.processes import Children
-from pb_proto.cli import tune_process
-from pb_proto.logs import configure_logs
 from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.settings import MqttSettings
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.load import load_site
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import MqttSettings, Settings
-from pb_proto.site.site import Site
 
 PATIENCE_S = 600
 

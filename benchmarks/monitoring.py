@@ -18,19 +18,20 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from pb_controller.files.write import write_site
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.monitor.retained.tree import RetainedTree
+from pb_controller.process.logs import configure_logs
 from pb_emulator.demo.broker import free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_emulator.simulation import steps
 from pb_emulator.truth import load_truth
-from pb_proto.logs import configure_logs
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import ONLINE, Summary
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
-from pb_proto.site.write import write_site
 
 # Zooms in and out, so that every frame draws the whole site afresh.
 FRAME_MS = """async () => {

@@ -33,13 +33,14 @@ from pb_controller.core import allocate, demand
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
+from pb_controller.files.load import load_site
+from pb_controller.files.write import write_site
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.solvers.solve import preload
 from pb_emulator.commands.demo import BUILT_IN_SITE
-from pb_proto.site.load import load_site
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
-from pb_proto.site.write import write_site
 
 # The policy, the kind of slot, and the range that batteries are drawn from in J.
 SLOTS = [

@@ -13,11 +13,11 @@ from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 
+from pb_controller.files.load import load_site
+from pb_controller.model.settings.storage import LedgerSettings
 from pb_emulator.simulation import SLOTS, simulate
 from pb_emulator.truth import make_truth
 from pb_emulator.world.scenario import Fault, RadioTruth, Scenario, UplinkTruth
-from pb_proto.site.load import load_site
-from pb_proto.site.settings import LedgerSettings
 
 FROM_SLOT, MOST_OUTAGE = 20, 1e-3
 CONDUCTS = {

@@ -15,11 +15,11 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from pb_controller.files.load import load_site
 from pb_emulator.demo.broker import free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_proto.mqtt.link import Link
-from pb_proto.site.load import load_site
-from pb_proto.site.settings import MqttSettings
+from pb_proto.mqtt.settings import MqttSettings
 
 WARM_UP_SLOTS = 60
 # The second topic is the emulated air, which real zones have no need of.

@@ -9,9 +9,10 @@ import pytest
 from pydantic import BaseModel
 
 from pb_controller.core.explain import EVENT_KINDS
+from pb_controller.model.settings.places import Area
+from pb_controller.model.settings.site import Settings
 from pb_emulator.world.scenario import Scenario
 from pb_proto.mqtt import border, messages
-from pb_proto.site.settings import Area, Settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

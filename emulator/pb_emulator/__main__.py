@@ -1,6 +1,6 @@
 """The `pbemu` program."""
 
-from pb_proto.cli import run_program
+from pb_controller.process.cli import run_program
 
 
 def main() -> None:

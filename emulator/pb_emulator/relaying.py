@@ -8,12 +8,12 @@ from pb_controller.core.inputs import Reports
 from pb_controller.core.state import State
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.merge import Merger
+from pb_controller.model.site import Site
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.reporting import as_entries
 from pb_emulator.world.scenario import Truth, UplinkTruth
 from pb_emulator.world.witness import Witnesses
 from pb_proto.mqtt.messages import Event, HeardReport
-from pb_proto.site.site import Site
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,15 +8,15 @@ import numpy as np
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.slot import Outcome, run_slot
 from pb_controller.core.state import initial_state
+from pb_controller.files.keys import read_secrets
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_emulator.relaying import Delivery, Relaying
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.reporting import Reporter
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Flags, Floats
-from pb_proto.ledger.keys import read_secrets
 from pb_proto.mqtt.messages import Event
-from pb_proto.site.site import Site
 
 SLOTS, WARM_UP_SLOTS = 720, 100
 

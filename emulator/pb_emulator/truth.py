@@ -7,13 +7,13 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from pb_controller.files.load import assemble_site, read_toml_model
+from pb_controller.files.tables.reader import Column, read_table
+from pb_controller.model.arrays import Floats
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.site import Site
 from pb_emulator.world.scenario import Scenario, Truth
-from pb_proto.arrays import Floats
 from pb_proto.errors import InputError
-from pb_proto.site.load import assemble_site, read_toml_model
-from pb_proto.site.nodes import Beacons
-from pb_proto.site.site import Site
-from pb_proto.tables.reader import Column, read_table
 
 ScenarioOption = Annotated[
     Path | None, typer.Option(help="A scenario file: how the truth differs from the site file.")

@@ -1,1 +1,1 @@
-"""What controller and nodes agree on: messages, topics, the MQTT link, site files, physics."""
+"""The wire: messages, topics, the MQTT link, a beacon's lease rules, and the ledger's formats."""

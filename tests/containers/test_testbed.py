@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from pb_proto.site.load import load_site
+from pb_controller.files.load import load_site
 from support.containers import run
 from support.invariants import assert_safe, back_in_control
 from support.rig import Watcher, eventually

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from pb_controller.access import mosquitto_acl, site_users, user_name
+from pb_controller.files.acl import mosquitto_acl, site_users, user_name
 from pb_proto.errors import InputError
 from support.logins import login, password_config
 from support.rig import cli

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from pb_controller.commands.calibrate import command
+from pb_controller.files.tables.writer import write_table
+from pb_controller.files.write import write_site
+from pb_controller.model.settings.radio import RadioSettings
 from pb_proto.errors import InputError, RunError
-from pb_proto.site.settings import RadioSettings
-from pb_proto.site.write import write_site
-from pb_proto.tables.writer import write_table
 from support.sites import SHARED, make_site, needs_shared
 
 # From a beacon at (1, 0, 2), these points are 1, 10 and 100 m away.

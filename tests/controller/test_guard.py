@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pb_controller.core.guard import guard
-from pb_controller.zoning import split
-from pb_proto.physics.waveform import Waveform
+from pb_controller.model.waveform import Waveform
+from pb_controller.planning.zoning import split
 from support.sites import make_site
 from support.slots import Core, run, told
 

@@ -18,17 +18,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pb_controller.core.state import initial_state
+from pb_controller.files.keys import read_public
 from pb_controller.ledger.audit import Auditor
 from pb_controller.ledger.verify import verify
+from pb_controller.model.waveform import Waveform
+from pb_controller.model.zones import ZoneMap
 from pb_controller.store import recorder as recorder_module
 from pb_controller.store.journal import FILE_NAME, FORMAT_VERSION, Journal
 from pb_controller.store.packing import Damaged, flatten, pack, unpack
 from pb_controller.store.recorder import Recorder
 from pb_controller.store.records import SlotRecord, pack_checkpoint, unpack_checkpoint
 from pb_controller.store.replay import reading_journal, replay
-from pb_proto.ledger.keys import read_public
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.zones import ZoneMap
 from support.journals import STORED, Books, edit, slots_of, small_site
 from support.rig import cli
 from support.sites import ROOT

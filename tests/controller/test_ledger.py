@@ -14,21 +14,21 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pb_controller.files.keys import read_public, read_secrets
 from pb_controller.ledger.audit import Auditor, quorum
 from pb_controller.ledger.keygen import make_keys, turn_on
 from pb_controller.ledger.keyring import load_keyring
 from pb_controller.ledger.totals import add_up
 from pb_controller.ledger.verify import verify
+from pb_controller.model.settings.storage import LedgerSettings
+from pb_controller.model.waveform import Waveform
 from pb_controller.store.journal import FILE_NAME, Journal
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import Relayed
 from pb_controller.store.replay import reading_journal
 from pb_proto.errors import InputError
 from pb_proto.ledger.blocks import digest
-from pb_proto.ledger.keys import read_public, read_secrets
 from pb_proto.ledger.merkle import Tree, root_of
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.settings import LedgerSettings
 from support.journals import Books, edit, slots_of, small_site
 from support.rig import cli
 

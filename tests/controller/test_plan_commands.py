@@ -11,10 +11,10 @@ from matplotlib.image import imread
 from typer.testing import CliRunner
 
 from pb_controller.commands import check, plan
+from pb_controller.files.load import load_site
+from pb_controller.files.write import write_site
 from pb_controller.planning.steady import steady_state
 from pb_proto.errors import InputError
-from pb_proto.site.load import load_site
-from pb_proto.site.write import write_site
 from support.scatter import scatter
 from support.sites import SHARED, make_site, needs_shared
 

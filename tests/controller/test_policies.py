@@ -9,15 +9,15 @@ from pb_controller.core.explain import Trouble
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
+from pb_controller.files.load import load_site
+from pb_controller.files.write import write_site
+from pb_controller.model.harvester import MeasuredCurve
 from pb_controller.planning.steady import steady_state
 from pb_controller.solvers.problem import SolverError
 from pb_emulator.commands.demo import BUILT_IN_SITE
 from pb_emulator.simulation import simulate
 from pb_emulator.truth import make_truth
 from pb_emulator.world.scenario import Scenario
-from pb_proto.physics.harvester import MeasuredCurve
-from pb_proto.site.load import load_site
-from pb_proto.site.write import write_site
 from support.rig import cli
 from support.sites import make_site
 from support.slots import Core, hall, run, told

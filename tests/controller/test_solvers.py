@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+from pb_controller.model.far import field as far_field
+from pb_controller.model.field import Field
+from pb_controller.model.radio import density_law, link_law
 from pb_controller.solvers import exact
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
-from pb_proto.physics.far import field as far_field
-from pb_proto.physics.field import Field
-from pb_proto.physics.radio import density_law, link_law
 from support.scatter import exact_gains, scatter
 
 LINK_LAW, DENSITY_LAW = link_law(2.4e9, 2.7, 24), density_law(6)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from pb_controller.core.state import initial_state
+from pb_controller.files.load import load_site
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.merge import Merger
 from pb_emulator.simulation import simulate
@@ -17,7 +18,6 @@ from pb_emulator.world.witness import Witnesses
 from pb_proto.errors import InputError
 from pb_proto.ledger.mac import report_mac
 from pb_proto.mqtt.messages import Heard, HeardReport, Report
-from pb_proto.site.load import load_site
 from support.sites import ROOT, make_site
 
 KEY = "01" * 32

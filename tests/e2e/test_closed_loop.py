@@ -7,8 +7,8 @@ import subprocess
 import numpy as np
 import pytest
 
+from pb_controller.files.load import load_site
 from pb_emulator.commands.demo import BUILT_IN_SITE
-from pb_proto.site.load import load_site
 from support.rig import cli
 from support.sites import SHARED, make_site, needs_shared
 from support.slots import run

@@ -11,7 +11,7 @@ import urllib.request
 import psutil
 import pytest
 
-from pb_proto.site.write import write_site
+from pb_controller.files.write import write_site
 from support.rig import PATIENCE_S, eventually
 from support.sites import make_site
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pb_emulator.nodes.lease import Lease
+from pb_proto.lease import Lease
 from pb_proto.mqtt.messages import Setpoint
 from support.rig import eventually
 from support.sites import ROOT, make_site

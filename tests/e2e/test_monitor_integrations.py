@@ -12,8 +12,8 @@ import jinja2
 import numpy as np
 import pytest
 
+from pb_controller.files.load import load_site
 from pb_emulator.demo.broker import free_port
-from pb_proto.site.load import load_site
 from support.rig import eventually
 from support.sites import ROOT, make_site
 

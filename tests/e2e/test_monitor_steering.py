@@ -5,8 +5,8 @@ import signal
 
 import pytest
 
-from pb_controller.access import mosquitto_acl, site_users
 from pb_controller.commands import override
+from pb_controller.files.acl import mosquitto_acl, site_users
 from pb_controller.monitor.console.session import ask, make_request
 from pb_controller.monitor.console.stop import EmergencyStop
 from pb_controller.store.holds import load_holds

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from pb_controller.files.load import load_site
 from pb_emulator.demo.broker import free_port, start_broker
-from pb_proto.site.load import load_site
 from support.rig import cli, eventually
 from support.sites import make_site
 from support.slots import Core

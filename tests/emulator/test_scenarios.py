@@ -6,12 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 
+from pb_controller.files.load import load_site
 from pb_emulator.commands.demo import BUILT_IN_SITE
 from pb_emulator.simulation import simulate, steps
 from pb_emulator.truth import load_truth, make_truth
 from pb_emulator.world.scenario import Scenario
 from pb_proto.errors import InputError
-from pb_proto.site.load import load_site
 from support.rig import cli
 from support.sites import ROOT, SHARED, make_site, needs_shared
 from support.slots import hall, run, told

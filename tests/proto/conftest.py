@@ -1,7 +1,7 @@
 import pytest
 
 from pb_proto.mqtt.link import Link
-from pb_proto.site.settings import MqttSettings
+from pb_proto.mqtt.settings import MqttSettings
 
 
 @pytest.fixture

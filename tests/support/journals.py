@@ -13,6 +13,8 @@ from pathlib import Path
 
 from pb_controller.core.state import initial_state
 from pb_controller.daemon.notary import Notary
+from pb_controller.files.keys import read_public, read_secrets
+from pb_controller.files.write import write_site
 from pb_controller.ledger.keygen import make_keys
 from pb_controller.ledger.keyring import load_keyring
 from pb_controller.store.journal import FILE_NAME, FORMAT_VERSION
@@ -22,10 +24,8 @@ from pb_emulator.nodes.countersigner import Countersigner
 from pb_emulator.simulation import steps
 from pb_emulator.truth import make_truth
 from pb_emulator.world.scenario import RadioTruth, Scenario
-from pb_proto.ledger.keys import read_public, read_secrets
 from pb_proto.mqtt.messages import SignRequest
 from pb_proto.mqtt.topics import node_id
-from pb_proto.site.write import write_site
 from support.sites import ROOT, make_site
 
 STORED = ROOT / "tests" / "stored"

@@ -13,10 +13,10 @@ from signal import SIGKILL
 import paho.mqtt.client as paho
 import pytest
 
+from pb_controller.files.write import write_site
 from pb_emulator.demo.broker import find_mosquitto, free_port, start_broker
 from pb_emulator.demo.processes import Children
-from pb_proto.site.settings import MqttSettings
-from pb_proto.site.write import write_site
+from pb_proto.mqtt.settings import MqttSettings
 
 PATIENCE_S = 60
 MODULES = {"pbctl": "pb_controller", "pbemu": "pb_emulator"}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pb_proto.arrays import Floats
+from pb_controller.model.arrays import Floats
 
 AREA_PER_DEVICE_M2 = 450 / 64
 SHAPES = ("uniform", "heights", "floors", "clustered", "stacked", "collinear", "sparse", "outlier")

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = ROOT.parent / "shared"

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_controller.process.cli import SetOption, SiteArgument, overrides
 
 
 def command(
@@ -27,8 +27,8 @@ def command(
     """Print a Mosquitto ACL: nodes speak only for themselves, and only the controller commands."""
     import sys
 
-    from pb_controller.access import mosquitto_acl, site_users
-    from pb_proto.site.load import load_site
+    from pb_controller.files.acl import mosquitto_acl, site_users
+    from pb_controller.files.load import load_site
 
     users = site_users(load_site(site, overrides(set_)), gateways or [], devices, emulator)
     # Mosquitto compares bytes, so the locale must have no say.

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pb_proto.cli import JsonOption, SetOption, SiteArgument, overrides
+from pb_controller.process.cli import JsonOption, SetOption, SiteArgument, overrides
 
 if TYPE_CHECKING:
     from pb_controller.core.inputs import Reports
-    from pb_proto.site.site import Site
+    from pb_controller.model.site import Site
 
 _MAX_LINES = 40
 
@@ -28,8 +28,8 @@ def command(
     from pb_controller.core.inputs import Inputs
     from pb_controller.core.slot import run_slot
     from pb_controller.core.state import initial_state
+    from pb_controller.files.load import load_site
     from pb_controller.solvers.solve import preload
-    from pb_proto.site.load import load_site
 
     site = load_site(site_path, overrides(set_, control__policy=policy))
     reports = _read_batteries(batteries, site)
@@ -74,7 +74,7 @@ def _read_batteries(path: Path, site: "Site") -> "Reports":
     import numpy as np
 
     from pb_controller.core.inputs import Reports
-    from pb_proto.tables.reader import Column, read_table
+    from pb_controller.files.tables.reader import Column, read_table
 
     table = read_table(
         path,

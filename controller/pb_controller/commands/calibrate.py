@@ -6,12 +6,13 @@ from typing import Annotated, Any
 
 import typer
 
+from pb_controller.files.load import load_site
+from pb_controller.files.toml_file import validate
+from pb_controller.model.settings.places import MAX_COORDINATE_M
+from pb_controller.model.settings.radio import RadioSettings
 from pb_controller.planning.calibration import fit_path_loss, read_survey
-from pb_proto.cli import JsonOption
+from pb_controller.process.cli import JsonOption
 from pb_proto.errors import InputError, RunError
-from pb_proto.site.load import load_site
-from pb_proto.site.settings import MAX_COORDINATE_M, RadioSettings
-from pb_proto.site.toml_file import validate
 
 _SETTINGS = ("path_loss_exponent", "reference_gain_db", "scatter_db")
 

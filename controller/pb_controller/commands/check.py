@@ -7,12 +7,12 @@ from typing import Annotated
 
 import typer
 
+from pb_controller.files.load import load_site, site_file
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.terminal import can_draw
-from pb_proto.cli import JsonOption, SetOption, SiteArgument, overrides
+from pb_controller.process.cli import JsonOption, SetOption, SiteArgument, overrides
 from pb_proto.errors import InputError
-from pb_proto.site.load import load_site, site_file
 
 EXPOSURE_MAP_NAME = "exposure.png"
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from pb_controller.monitor.console.options import read_settings
-from pb_proto.cli import HostOption, PortOption, SetOption, SiteArgument
+from pb_controller.process.cli import HostOption, PortOption, SetOption, SiteArgument
 from pb_proto.errors import RunError
 
 
@@ -27,8 +27,8 @@ def command(
     """Serve a live, read-only web page of a site. It prints the address."""
     from pb_controller.monitor.dashboard.server import Dashboard, host_check
     from pb_controller.monitor.web import WebServer
-    from pb_proto.logs import configure_logs
-    from pb_proto.mailbox import Mailbox
+    from pb_controller.process.logs import configure_logs
+    from pb_controller.process.mailbox import Mailbox
     from pb_proto.mqtt.link import Link
 
     configure_logs()

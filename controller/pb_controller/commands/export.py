@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_controller.process.cli import SetOption, SiteArgument, overrides
 from pb_proto.errors import InputError, RunError
 
 _COLUMNS = ("kind", "id", "energy_j", "final_j", "slots")
@@ -30,12 +30,12 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Energy radiated by each beacon and delivered to each device over a period, as CSV."""
+    from pb_controller.files.load import load_settings, site_file
+    from pb_controller.files.tables.writer import write_table
     from pb_controller.ledger.audit import Auditor
     from pb_controller.ledger.times import parse_time, show_time
     from pb_controller.ledger.totals import add_up
     from pb_controller.store.replay import reading_journal
-    from pb_proto.site.load import load_settings, site_file
-    from pb_proto.tables.writer import write_table
 
     start_s, end_s = parse_time("--from", start, -math.inf), parse_time("--to", end, math.inf)
     last_slot = math.inf if to_slot is None else to_slot

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_controller.process.cli import SetOption, SiteArgument, overrides
 from pb_proto.errors import RunError
 
 _FOLDER_NAME = "keys"
@@ -25,8 +25,8 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Make the keys that a site lacks, and turn countersigning on. Safe to run again."""
+    from pb_controller.files.load import load_site, site_file
     from pb_controller.ledger.keygen import make_keys, turn_on
-    from pb_proto.site.load import load_site, site_file
 
     site, file = load_site(site_path, overrides(set_)), site_file(site_path)
     folder = site.settings.ledger.keys or file.parent / _FOLDER_NAME

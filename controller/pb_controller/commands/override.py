@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from pb_controller.monitor.console.options import TimeoutOption, read_settings
-from pb_proto.cli import HostOption, PortOption, SetOption, SiteArgument
+from pb_controller.process.cli import HostOption, PortOption, SetOption, SiteArgument
 from pb_proto.errors import InputError
 
 _UNITS_S = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}

@@ -9,6 +9,15 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from pb_controller.files.load import (
+    assemble_site,
+    load_settings,
+    load_site,
+    read_beacons,
+    read_devices,
+)
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.site import Site
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.fewest import count_that_would_do, place_fewest
@@ -17,11 +26,8 @@ from pb_controller.planning.moves import best_moves
 from pb_controller.planning.output import save_plan
 from pb_controller.planning.place import Method, place
 from pb_controller.planning.terminal import show_progress
-from pb_proto.cli import SeedOption, SetOption, overrides
+from pb_controller.process.cli import SeedOption, SetOption, overrides
 from pb_proto.errors import InputError
-from pb_proto.site.load import assemble_site, load_settings, load_site, read_beacons, read_devices
-from pb_proto.site.nodes import Beacons
-from pb_proto.site.site import Site
 
 _AREA = "X0,Y0,X1,Y1"
 _DEFAULT_MOVES = 3

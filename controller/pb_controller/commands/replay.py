@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_controller.process.cli import SetOption, SiteArgument, overrides
 from pb_proto.errors import RunError
 
 
@@ -15,8 +15,8 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Run the journal through the core again: identical setpoints, or the first difference."""
+    from pb_controller.files.load import load_settings, site_file
     from pb_controller.store.replay import reading_journal, replay
-    from pb_proto.site.load import load_settings, site_file
 
     slots = []
     with reading_journal(load_settings(site_file(site), overrides(set_))) as journal:

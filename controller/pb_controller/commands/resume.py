@@ -1,7 +1,7 @@
 """`pbctl resume`."""
 
 from pb_controller.monitor.console.options import TimeoutOption, read_settings
-from pb_proto.cli import HostOption, PortOption, SetOption, SiteArgument
+from pb_controller.process.cli import HostOption, PortOption, SetOption, SiteArgument
 
 
 def command(

@@ -6,7 +6,14 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import HostOption, PortOption, SetOption, SiteArgument, SpeedOption, overrides
+from pb_controller.process.cli import (
+    HostOption,
+    PortOption,
+    SetOption,
+    SiteArgument,
+    SpeedOption,
+    overrides,
+)
 
 
 def command(
@@ -25,8 +32,8 @@ def command(
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
     from pb_controller.daemon.loop import run_daemon
-    from pb_proto.logs import configure_logs
-    from pb_proto.site.load import load_site
+    from pb_controller.files.load import load_site
+    from pb_controller.process.logs import configure_logs
 
     configure_logs(verbose)
     flags = overrides(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pb_proto.cli import SetOption, SiteArgument, overrides
+from pb_controller.process.cli import SetOption, SiteArgument, overrides
 
 
 def command(
@@ -15,8 +15,8 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Split a site into zones, each an ordinary site for a controller of its own."""
-    from pb_controller.zoning import split, write_zone
-    from pb_proto.site.load import load_site
+    from pb_controller.files.load import load_site
+    from pb_controller.planning.zoning import split, write_zone
 
     for zone in split(load_site(site_path, overrides(set_)), zones):
         name = zone.settings.name

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from pb_controller.monitor.console.options import TimeoutOption, read_settings
-from pb_proto.cli import HostOption, JsonOption, PortOption, SetOption, SiteArgument
+from pb_controller.process.cli import HostOption, JsonOption, PortOption, SetOption, SiteArgument
 
 
 def command(

@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pb_proto.cli import HostOption, JsonOption, PortOption, SetOption, SiteArgument, overrides
+from pb_controller.process.cli import (
+    HostOption,
+    JsonOption,
+    PortOption,
+    SetOption,
+    SiteArgument,
+    overrides,
+)
 from pb_proto.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -31,13 +38,13 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Check the journal offline, and name the first block altered, removed or reordered."""
+    from pb_controller.files.load import load_site
     from pb_controller.ledger.audit import Auditor, quorum
     from pb_controller.ledger.heads import fetch_heads, read_heads
     from pb_controller.ledger.times import parse_time
     from pb_controller.ledger.verify import verify
+    from pb_controller.process.logs import configure_logs
     from pb_controller.store.replay import reading_journal
-    from pb_proto.logs import configure_logs
-    from pb_proto.site.load import load_site
 
     configure_logs()
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port))

@@ -10,12 +10,12 @@ from pb_controller.core.forecast import ambient_w, learned_links
 from pb_controller.core.guard import within_exposure_w
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, State
+from pb_controller.model.arrays import Floats
+from pb_controller.model.field import Field
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
 from pb_controller.solvers.problem import Problem, Solution
 from pb_controller.solvers.solve import solve
-from pb_proto.arrays import Floats
-from pb_proto.physics.field import Field
-from pb_proto.physics.waveform import Waveform, level_above_w, level_below_w, with_mean
-from pb_proto.site.site import Site
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pb_controller.core.bursts import can_burst
 from pb_controller.core.forecast import doubt_w
 from pb_controller.core.state import ACTIVITY, ENERGY, State
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.battery import draw_w
+from pb_controller.model.bursts import can_burst
+from pb_controller.model.site import Site
 from pb_controller.solvers.problem import ESSENTIAL_W
-from pb_proto.arrays import Flags, Floats
-from pb_proto.physics.battery import draw_w
-from pb_proto.site.site import Site
 
 TARGET_SHARE = 0.63  # of capacity: room above for quiet spells, and more below for busy ones
 _TARGET_BUSY_SLOTS = 30  # a battery that holds this many above its reserve needs no more

@@ -21,9 +21,9 @@ from pb_controller.core.state import (
     nearest_beacons,
 )
 from pb_controller.core.validate import Readings, most_spent_j
-from pb_proto.arrays import Flags, Floats
-from pb_proto.physics.battery import draw_w
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.battery import draw_w
+from pb_controller.model.site import Site
 
 ACTIVITY_SPREAD = 0.4  # of one slot around the mean; 0.5 is the most that a share can have
 _HARVEST_ERROR = 0.06

@@ -13,10 +13,10 @@ from pb_controller.core.fleet import MISSED_ACKNOWLEDGEMENTS
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, LEARNED_LINKS, State
 from pb_controller.core.verdicts import REASONS, Verdict
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
 from pb_controller.solvers.problem import SolverError
-from pb_proto.arrays import Flags, Floats, Ints
 from pb_proto.mqtt.messages import Event
-from pb_proto.site.site import Site
 
 MAX_EVENTS_OF_A_KIND = 100  # per slot; the retained device topics and the summary have the rest
 _LINK_CHECK_SLOTS = 4

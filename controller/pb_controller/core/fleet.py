@@ -7,9 +7,9 @@ import numpy as np
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import Fleet
-from pb_proto.arrays import Floats
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 
 MISSED_ACKNOWLEDGEMENTS = 2
 # A beacon that applied less than it was told is asked for this share more each slot.

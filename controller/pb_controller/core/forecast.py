@@ -6,9 +6,9 @@ import numpy as np
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, LEARNED_LINKS, Belief
-from pb_proto.arrays import Floats, Ints
-from pb_proto.physics.field import Field
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.field import Field
+from pb_controller.model.site import Site
 
 # The harvester's slope is taken across this span, since measured curves are jagged up close.
 _SLOPE_SPAN = np.array([1.0, 0.85, 1.15])[:, None]

@@ -7,9 +7,9 @@ Exposure is judged at the level, as if the duty were 1.
 
 import numpy as np
 
-from pb_proto.arrays import Floats
-from pb_proto.physics.waveform import DUTY_STEPS, Waveform, level_below_w
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import DUTY_STEPS, Waveform, level_below_w
 
 
 def guard(site: Site, wanted: Waveform, standing_w: Floats) -> Waveform:

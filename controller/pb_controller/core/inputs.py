@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
 
 
 @dataclass(frozen=True, eq=False)

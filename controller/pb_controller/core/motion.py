@@ -8,8 +8,8 @@ from pb_controller.core.estimate import relink
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import State
 from pb_controller.core.validate import Readings
-from pb_proto.arrays import Flags, Floats
-from pb_proto.site.site import MOBILE_HOP_M, Site
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import MOBILE_HOP_M, Site
 
 POSITION_TOLERANCE_M = 0.5
 _STEERING_SLOTS = 3

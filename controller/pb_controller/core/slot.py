@@ -23,11 +23,11 @@ from pb_controller.core.state import ENERGY, State, carry_over
 from pb_controller.core.strategy import review
 from pb_controller.core.trust import weigh_trust
 from pb_controller.core.validate import validate
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.solvers.problem import Solution, SolverError
-from pb_proto.arrays import Flags, Floats, Ints
 from pb_proto.mqtt.messages import Event
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.site import Site
 
 _SHORTFALL_TOLERANCE = 1e-5  # of what is due; less is the solver's rounding
 

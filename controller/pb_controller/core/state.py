@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
 
 # Columns of `Belief.mean`: the energy, the mean activity, a gain factor for each of the nearest
 # links, and one factor for all other links together.

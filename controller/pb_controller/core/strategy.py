@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pb_controller.core.allocate import Supply, granted_w
-from pb_controller.core.bursts import best_duty
 from pb_controller.core.demand import expected_draw_w
 from pb_controller.core.state import State
+from pb_controller.model.arrays import Flags
+from pb_controller.model.bursts import best_duty
+from pb_controller.model.site import Site
 from pb_controller.solvers.problem import ESSENTIAL_W
 from pb_controller.solvers.solve import solve
-from pb_proto.arrays import Flags
-from pb_proto.site.site import Site
 
 REVIEW_SLOTS = 25
 _BURST_SWING = 0.1  # of capacity: the most that a battery may fall between bursts

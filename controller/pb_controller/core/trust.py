@@ -11,8 +11,8 @@ from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import Record, Trust
 from pb_controller.core.validate import Readings
 from pb_controller.core.verdicts import Verdict
-from pb_proto.physics.battery import draw_w
-from pb_proto.site.site import Site
+from pb_controller.model.battery import draw_w
+from pb_controller.model.site import Site
 
 EMPTY_READINGS = 4
 RISEN_READINGS = 3

@@ -12,8 +12,8 @@ from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.state import Belief, Record
 from pb_controller.core.verdicts import Verdict
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
 
 GAUGE_TOLERANCE_SD = 6.0  # of one reading; a little over four of the difference between two
 MAX_LATE_SLOTS = 3

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pb_controller.daemon.flood import FloodGate
-from pb_proto.arrays import Floats
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, BeaconState, Event, Setpoint, Status
 from pb_proto.mqtt.topics import Topics
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.site import Site
 
 
 class BeaconDesk:

@@ -14,6 +14,7 @@ from pb_controller.core.state import State, initial_state
 from pb_controller.daemon.beacons import BeaconDesk
 from pb_controller.daemon.election import Rivals
 from pb_controller.daemon.events import Events
+from pb_controller.daemon.foreign import ForeignReports
 from pb_controller.daemon.host import Host
 from pb_controller.daemon.intake import Intake
 from pb_controller.daemon.neighbours import Neighbours
@@ -24,6 +25,8 @@ from pb_controller.daemon.selfcheck import SelfCheck
 from pb_controller.daemon.timing import Airtime, Deadline
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.keyring import Keyring, load_keyring
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.observers import Observers
 from pb_controller.store.recorder import Recorder
 from pb_controller.store.records import SlotRecord
@@ -31,8 +34,6 @@ from pb_proto.errors import InputError
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, Event, SlotStart, Summary
 from pb_proto.mqtt.topics import Topics
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.site import Site
 
 _SOLVING_SHARE = 0.5  # of what the window leaves of a slot
 # At high speeds a slot is shorter than the hiccups of an ordinary machine.
@@ -58,7 +59,8 @@ class Control:
         self._neighbours = Neighbours(self.site, link, self.events.tell)
         self._selfcheck = SelfCheck(self.site, link, self.events.tell)
         self._operator = Operator(self, host.mailbox)
-        self._observers = Observers(host, link, self.events, self._intake)
+        self._observers = Observers(self.site, link, wake)
+        self._foreign = ForeignReports(self.site, link, self._intake, self.events.tell)
         self._recorder = Recorder(settings.state_dir, self.events.tell)
         self._notary = Notary(self.site, link, self._recorder, self.events.tell, wake)
         self._airtime = Airtime()
@@ -182,7 +184,9 @@ class Control:
             self.events.tell(event)
         self.events.flush(self.slot)
         self.link.publish(self._topics.summary, summary.encode(), retain=True)
-        self._observers.slot_done(outcome, summary)
+        self._foreign.slot_done(outcome.site)
+        self._observers.slot_done(outcome, summary, self.events.counts.copy())
+        self.events.counts.clear()
         self._host.slot_done(summary, reaching_beacons=not self._selfcheck.denied)
 
     def _wait(self, deadline: float, until: Callable[[], bool] = lambda: False) -> bool:

@@ -8,20 +8,17 @@ subscribe to our own devices only, and a flood costs just the subscription that 
 import re
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
-
-from pydantic_core import from_json
 
 from pb_controller.daemon.flood import BURST_MESSAGES, MESSAGES_PER_S, MUTE_SLOTS
 from pb_controller.daemon.intake import Intake
+from pb_controller.files.foreign import read_foreign
+from pb_controller.model.settings.foreign import ForeignSource
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import BadMessage, Event, Report
-from pb_proto.site.settings import ForeignSource, Settings
-from pb_proto.site.site import Site
+from pb_proto.mqtt.messages import Event
 
-MAX_FOREIGN_BYTES = 32 * 1024  # an uplink lists every gateway that heard it
 _SHARED_MESSAGES_PER_DEVICE = 4  # a slot, on a subscription that all devices share
 
 
@@ -106,54 +103,10 @@ class ForeignReports:
     def _read(
         self, source: ForeignSource, device_id: str | None, payload: bytes, retained: bool
     ) -> None:
-        devices = self._site.devices
-        try:
-            document = _parsed(payload)
-            if source.id is not None and type(named := _at(document, source.id)) in (str, int):
-                device_id = str(named)
-            reading = document if source.value is None else _at(document, source.value)
-            if device_id not in devices.row_of or reading is None:
-                return
-            if self._intake.is_live(device_id, retained):
-                capacity_j = float(devices.capacity_j[devices.row_of[device_id]])
-                self._intake.add(device_id, _report(reading, source, capacity_j))
-        except BadMessage as error:
-            if device_id is not None:
-                self._intake.refuse(device_id, str(error))
-
-
-def _parsed(payload: bytes) -> Any:
-    if len(payload) > MAX_FOREIGN_BYTES:
-        raise BadMessage(f"the payload has {len(payload)} bytes; the limit is {MAX_FOREIGN_BYTES}")
-    try:
-        return from_json(payload, allow_inf_nan=False)  # it refuses deep nesting by itself
-    except ValueError:
-        raise BadMessage("the payload is neither JSON nor a number, or nests too deep") from None
-
-
-def _at(document: Any, path: str) -> Any:
-    """What is at a dotted path of keys and list indices, or None."""
-    for step in path.split("."):
-        if isinstance(document, list) and step.isdecimal() and int(step) < len(document):
-            document = document[int(step)]
-        elif isinstance(document, dict):
-            document = document.get(step)
-        else:
-            return None
-    return document
-
-
-def _report(reading: Any, source: ForeignSource, capacity_j: float) -> Report:
-    key, factor = {
-        "J": ("energy_j", 1.0),
-        "percent": ("energy_j", capacity_j / 100),
-        "V": ("voltage_v", 1.0),
-        "mV": ("voltage_v", 1e-3),
-    }[source.unit]
-    number = None
-    if type(reading) in (int, float, str):  # some codecs quote their numbers
-        with suppress(ValueError, OverflowError):
-            number = float(reading)
-    if number is None:
-        raise BadMessage(f"{source.value or 'the payload'} is not a number")
-    return Report.parse({key: number * factor})
+        found = read_foreign(self._site, source, device_id, payload)
+        if found is None:
+            return
+        if found.report is None:
+            self._intake.refuse(found.device_id, found.refusal)
+        elif self._intake.is_live(found.device_id, retained):
+            self._intake.add(found.device_id, found.report)

@@ -11,10 +11,10 @@ import structlog
 
 from pb_controller.daemon.systemd import Supervisor
 from pb_controller.ledger.keyring import load_keyring
+from pb_controller.model.site import Site
+from pb_controller.process.mailbox import Mailbox
 from pb_proto.errors import InputError
-from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.messages import Summary
-from pb_proto.site.site import Site
 
 # Connections, files and ports are bound to these when the process starts.
 RESTART_KEYS = ("name", "state_dir", "mqtt", "metrics")

@@ -13,6 +13,7 @@ import numpy as np
 from pb_controller.core.inputs import Reports
 from pb_controller.daemon.flood import FloodGate
 from pb_controller.ledger.authenticity import Authenticator
+from pb_controller.model.site import Site
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import (
     MAX_BATCH_BYTES,
@@ -24,7 +25,6 @@ from pb_proto.mqtt.messages import (
     SoundBatch,
 )
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
 
 KEPT_PER_DEVICE = 4  # its newest reports of a slot
 _MAX_TOLD_PER_SLOT = 200

@@ -8,10 +8,10 @@ import structlog
 from pb_controller.daemon.control import Control
 from pb_controller.daemon.election import Rivals
 from pb_controller.daemon.host import Host
+from pb_controller.model.site import Site
 from pb_controller.monitor.observers import serve
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
 
 log = structlog.get_logger()
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pb_proto.arrays import Floats
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
 from pb_proto.mqtt.border import MAX_BORDER_BEACONS, MAX_BORDER_BYTES, Border, border_topic
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event
-from pb_proto.site.site import Site
 
 
 class _Heard(NamedTuple):

@@ -12,6 +12,7 @@ from pb_controller.core.state import State
 from pb_controller.daemon.flood import FloodGate
 from pb_controller.ledger.audit import quorum
 from pb_controller.ledger.keyring import Keyring
+from pb_controller.model.site import Site
 from pb_controller.store.journal import Countersignature, Sealing
 from pb_controller.store.recorder import Recorder
 from pb_controller.store.records import SlotRecord
@@ -19,7 +20,6 @@ from pb_proto.ledger.merkle import Tree
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Signed, SignRequest
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
 
 OPEN_BLOCKS = 4  # signatures are taken for this many
 

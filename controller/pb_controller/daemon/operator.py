@@ -12,13 +12,13 @@ import numpy as np
 from pb_controller.core.allocate import granted_w
 from pb_controller.daemon.beacons import BeaconDesk
 from pb_controller.daemon.events import Events
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
+from pb_controller.process.mailbox import Mailbox
 from pb_controller.store.holds import Holds, Override, load_holds, save_holds
-from pb_proto.arrays import Floats
-from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Reply, Request, StopFlag
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
 
 CONFIRMATION_S = 2.0
 _MAX_BACKLOG, _MAX_NOTES = 50, 200

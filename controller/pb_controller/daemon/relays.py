@@ -8,12 +8,12 @@ from pb_controller.daemon.flood import FloodGate
 from pb_controller.daemon.intake import Intake
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.merge import Merger
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
 from pb_controller.store.records import Relayed
-from pb_proto.arrays import Floats
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import MAX_BATCH_BYTES, BadMessage, Event, Heard
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
 
 # From one beacon in one slot. Every message goes into the journal, and its digest back to it.
 MAX_HEARD_MESSAGES, MAX_HEARD_BYTES = 400, MAX_BATCH_BYTES

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
+from pb_controller.model.site import Site
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Event
-from pb_proto.mqtt.topics import Topics
-from pb_proto.site.site import Site
+from pb_proto.mqtt.topics import DROPPED_TOPIC, Topics
 
-DROPPED_TOPIC = "$SYS/broker/publish/messages/dropped"
 _PATIENCE_SLOTS = 3
 _ACL_HINT = "the broker's ACL denies it without a word; `pbctl acl` writes one that works"
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from pb_proto.site.settings import Settings
+from pb_controller.model.settings.site import Settings
 
 _MAX_ELAPSED_SLOTS = 1000.0
 

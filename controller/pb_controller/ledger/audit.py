@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pb_controller.files.keys import read_public
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.store.journal import Block, Journal
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord, unpack_checkpoint
-from pb_proto.ledger.keys import PublicKeys, read_public
+from pb_proto.ledger.keys import PublicKeys
 from pb_proto.ledger.merkle import Tree
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
 
 
 def quorum(share: float, beacons: int) -> int:

@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 
 from pb_controller.core.state import State
+from pb_controller.model.site import Site
 from pb_proto.ledger.mac import report_mac
 from pb_proto.mqtt.messages import Report
-from pb_proto.site.site import Site
 
 
 class Authenticator:

@@ -3,12 +3,12 @@
 from contextlib import closing, suppress
 from pathlib import Path
 
+from pb_controller.files.tables.files import read_bytes
+from pb_controller.model.site import Site
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import MAX_LEDGER_BYTES, BadMessage, Head
 from pb_proto.mqtt.topics import Topics, node_id
-from pb_proto.site.site import Site
-from pb_proto.tables.files import read_bytes
 
 _PATIENCE_S = 10.0
 _MAX_FILE_MB = 512

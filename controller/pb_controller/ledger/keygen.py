@@ -11,6 +11,9 @@ from pathlib import Path
 
 import tomli_w
 
+from pb_controller.files.keys import read_public, read_secrets
+from pb_controller.files.tables.files import write_bytes
+from pb_controller.model.site import Site
 from pb_proto.errors import InputError
 from pb_proto.ledger.keys import (
     CONTROLLER,
@@ -18,13 +21,9 @@ from pb_proto.ledger.keys import (
     Holder,
     PublicKeys,
     SecretKeys,
-    read_public,
-    read_secrets,
     secret_file,
 )
 from pb_proto.ledger.signing import Signer
-from pb_proto.site.site import Site
-from pb_proto.tables.files import write_bytes
 
 
 def make_keys(

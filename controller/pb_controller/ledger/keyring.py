@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from pb_controller.files.keys import read_public, read_secrets
+from pb_controller.model.settings.site import Settings
 from pb_proto.errors import InputError
-from pb_proto.ledger.keys import CONTROLLER, PUBLIC_FILE, read_public, read_secrets, secret_file
-from pb_proto.site.settings import Settings
+from pb_proto.ledger.keys import CONTROLLER, PUBLIC_FILE, secret_file
 
 if TYPE_CHECKING:
     from pb_proto.ledger.signing import Signer

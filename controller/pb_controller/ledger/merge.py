@@ -12,9 +12,9 @@ from pb_controller.core.validate import MAX_LATE_SLOTS
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.cases import Case, Version
 from pb_controller.ledger.suspicion import Suspicion
-from pb_proto.arrays import Flags
+from pb_controller.model.arrays import Flags
+from pb_controller.model.site import Site
 from pb_proto.mqtt.messages import Event, Heard, HeardReport
-from pb_proto.site.site import Site
 
 _Key = tuple[int, int | None, int]  # the device's row, slot and seq
 

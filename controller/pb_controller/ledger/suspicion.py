@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from pb_controller.ledger.cases import Case
-from pb_proto.arrays import Flags, Floats
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_proto.mqtt.messages import Event
-from pb_proto.site.site import Site
 
 # The columns of `Suspicion.score`, which the journal stores: add, never reorder.
 ALTERS, INVENTS, WITHHOLDS = range(3)

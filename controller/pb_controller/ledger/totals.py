@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pb_controller.ledger.audit import Auditor, chain
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
 from pb_controller.store.journal import Journal
 from pb_controller.store.records import SlotRecord
-from pb_proto.arrays import Floats
 from pb_proto.ledger.blocks import Header
-from pb_proto.site.site import Site
 
 
 @dataclass

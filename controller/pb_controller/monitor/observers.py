@@ -4,16 +4,14 @@ A fault in here is logged and passed over: it must never cost a slot, or a stop.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import structlog
 
 from pb_controller.core.slot import Outcome
-from pb_controller.daemon.events import Events
-from pb_controller.daemon.foreign import ForeignReports
-from pb_controller.daemon.host import Host
-from pb_controller.daemon.intake import Intake
+from pb_controller.model.site import Site
+from pb_controller.monitor.health import Health
 from pb_controller.monitor.prometheus.tally import TALLY
 from pb_controller.monitor.retained.tree import RetainedTree
 from pb_proto.mqtt.link import Link
@@ -23,7 +21,7 @@ log = structlog.get_logger()
 
 
 @contextmanager
-def serve(host: Host) -> Iterator[None]:
+def serve(host: Health) -> Iterator[None]:
     """For the life of the process, in control or not."""
     settings = host.site.settings
     if settings.metrics.port is None:
@@ -38,21 +36,18 @@ def serve(host: Host) -> Iterator[None]:
 class Observers:
     """For one spell of control. Made before the link starts; called on the main thread."""
 
-    def __init__(self, host: Host, link: Link, events: Events, intake: Intake) -> None:
-        self._events = events
-        self._tree = RetainedTree(host.site, link, lambda job: host.mailbox.post(_harmless()(job)))
-        self._foreign = ForeignReports(host.site, link, intake, events.tell)
+    def __init__(self, site: Site, link: Link, post: Callable[[Callable[[], None]], None]) -> None:
+        """`post` hands a job to the thread that calls the other methods."""
+        self._tree = RetainedTree(site, link, lambda job: post(_harmless()(job)))
 
     def connected(self) -> None:
         """The broker may have lost all that it retained."""
         with _harmless():
             self._tree.connected()
 
-    def slot_done(self, outcome: Outcome, summary: Summary) -> None:
+    def slot_done(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
         """`outcome.site` is a new object after a reload or a move."""
         with _harmless():
-            self._foreign.slot_done(outcome.site)
-            new_events, self._events.counts = self._events.counts, Counter()
             TALLY.add(outcome, summary, new_events)
             self._tree.slot_done(outcome, summary)
 

@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pb_controller.core.bursts import best_duty, can_burst
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.bursts import best_duty, can_burst
+from pb_controller.model.exposure import keep_out_m
+from pb_controller.model.site import Site
 from pb_controller.planning.steady import (
     MET,
     SteadyState,
@@ -16,9 +19,6 @@ from pb_controller.planning.steady import (
     steady_state,
 )
 from pb_controller.solvers.solve import solve
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.physics.exposure import keep_out_m
-from pb_proto.site.site import Site
 
 # Up to this many beacons, powers under limits are solved anew for each failure.
 _RESOLVED_BEACONS = 100

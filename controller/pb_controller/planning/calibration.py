@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pb_proto.arrays import Floats
+from pb_controller.files.tables.reader import Column, Table, read_table
+from pb_controller.model.arrays import Floats
+from pb_controller.model.nodes import Nodes
+from pb_controller.model.radio import MIN_DISTANCE_M
+from pb_controller.model.settings.places import MAX_COORDINATE_M
+from pb_controller.model.site import Site
 from pb_proto.errors import InputError
-from pb_proto.physics.radio import MIN_DISTANCE_M
-from pb_proto.site.nodes import Nodes
-from pb_proto.site.settings import MAX_COORDINATE_M
-from pb_proto.site.site import Site
-from pb_proto.tables.reader import Column, Table, read_table
 
 MIN_SAMPLES = 3
 # Over a narrower range of distances the exponent is mostly noise.

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from pb_controller.model.arrays import Floats, Ints
 from pb_controller.planning.enclosing import enclosing_centre
-from pb_proto.arrays import Floats, Ints
 
 MAX_LLOYD_STEPS = 100
 # Seeding draws one centre at a time up to this many, and in growing batches from there.

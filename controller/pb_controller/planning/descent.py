@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats
 from pb_controller.planning.objective import LEAST_W, Aim, Objective
 from pb_controller.planning.patch import PEAK, Trials
-from pb_proto.arrays import Flags, Floats
 
 _MOMENTUM = 0.8
 _MEMORY = 0.9

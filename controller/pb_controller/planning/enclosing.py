@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pb_proto.arrays import Floats
+from pb_controller.model.arrays import Floats
 
 _ROUNDING = 1e-10
 

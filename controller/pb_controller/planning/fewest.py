@@ -6,6 +6,9 @@ from functools import cache
 
 import numpy as np
 
+from pb_controller.files.load import MAX_BEACONS
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
 from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons, with_beacons
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import Layout
@@ -13,9 +16,6 @@ from pb_controller.planning.optimize import cover, optimize, thin_out
 from pb_controller.planning.place import Method, gaps_m, place
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import incident_need_w, margin_at, peak_power_w
-from pb_proto.arrays import Floats
-from pb_proto.site.load import MAX_BEACONS
-from pb_proto.site.site import Site
 
 # Adding beacons is given up after this many rounds in a row that each close less than this share
 # of what is missing, and in any case after the last round.

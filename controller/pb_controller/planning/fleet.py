@@ -6,13 +6,13 @@ from itertools import count, islice
 
 import numpy as np
 
+from pb_controller.files.load import read_beacons
+from pb_controller.model.arrays import Floats
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.exposure import keep_out_m
+from pb_controller.model.radio import MIN_DISTANCE_M
+from pb_controller.model.site import Site
 from pb_controller.planning.floor import Floor
-from pb_proto.arrays import Floats
-from pb_proto.physics.exposure import keep_out_m
-from pb_proto.physics.radio import MIN_DISTANCE_M
-from pb_proto.site.load import read_beacons
-from pb_proto.site.nodes import Beacons
-from pb_proto.site.site import Site
 
 # Other beacons add to the density, so each stays this much farther than it would need alone.
 _ROOM_FOR_OTHERS = 1.15

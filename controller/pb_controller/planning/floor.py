@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from pb_proto.arrays import Flags, Floats
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_proto.errors import InputError
-from pb_proto.site.site import Site
 
 # A beacon pushed out of a keep-out area ends this far from it, so that rounding leaves it outside.
 CLEARANCE_M = 0.01

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.field import Field
+from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
+from pb_controller.model.site import MOBILE_HOP_M, Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.patch import PEAK, STEADY, Patch, People, Trials
 from pb_controller.planning.steady import incident_need_w
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.physics.field import Field
-from pb_proto.physics.radio import MIN_DISTANCE_M, PowerLaw
-from pb_proto.site.site import MOBILE_HOP_M, Site
 
 # Draw is noisy and batteries are small, so where the beacon count allows, full power gives every
 # device this share more RF power than its mean draw takes, even if `plan.margin` asks for less.

@@ -18,16 +18,17 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from pb_controller.files.tables.files import write_bytes
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.field import Field
+from pb_controller.model.radio import PowerLaw
+from pb_controller.model.settings.exposure import OccupiedArea
+from pb_controller.model.settings.places import Area
+from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.moves import Move
 from pb_controller.planning.report import ESTIMATE_NOTE
 from pb_controller.planning.steady import incident_need_w
-from pb_proto.arrays import Floats, Ints
-from pb_proto.physics.field import Field
-from pb_proto.physics.radio import PowerLaw
-from pb_proto.site.settings import Area, OccupiedArea
-from pb_proto.site.site import Site
-from pb_proto.tables.files import write_bytes
 
 _ORANGE, _VERMILION, _GREEN, _PURPLE = "#E69F00", "#D55E00", "#009E73", "#882255"
 _PIXELS = 40_000

@@ -10,6 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from pb_controller.files.load import read_beacons
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_controller.planning.descent import Schedule, descend
 from pb_controller.planning.fleet import keeping_gains_of, read_floor
 from pb_controller.planning.floor import Floor
@@ -25,9 +28,6 @@ from pb_controller.planning.steady import (
     steady_state,
 )
 from pb_controller.solvers.solve import MAX_EXACT_BEACONS, solve
-from pb_proto.arrays import Flags, Floats
-from pb_proto.site.load import read_beacons
-from pb_proto.site.site import Site
 
 _SCHEDULE = Schedule(120, stride=(0.25, 0.003), stiffness=(3, 100))
 _TRIED_LINKS = 400_000  # per move, over all trials of all patches

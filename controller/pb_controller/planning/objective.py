@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.radio import MIN_DISTANCE_M
 from pb_controller.planning.patch import PEAK, STEADY, Patch, People, Trials
-from pb_proto.arrays import Floats, Ints
-from pb_proto.physics.radio import MIN_DISTANCE_M
 
 # Needs swing by about this share as batteries fill and drain, and a beacon with less room than that
 # leaves the surge to far ones. At its very limit, that wastes about this share of its power.

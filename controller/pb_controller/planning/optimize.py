@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.planning.descent import Schedule
 from pb_controller.planning.layout import Cut, Layout
 from pb_controller.planning.objective import Objective
 from pb_controller.planning.progress import Progress
 from pb_controller.planning.search import Effort, search
-from pb_proto.arrays import Floats
 
 _EXPLORE = Schedule(50, stride=(0.25, 0.015), stiffness=(3, 25))
 _POLISH = Schedule(500, stride=(0.02, 0.0003), stiffness=(50, 2000))

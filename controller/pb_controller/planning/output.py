@@ -9,15 +9,15 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from pb_controller.files.load import assemble_site
+from pb_controller.files.measurements import read_gains
+from pb_controller.files.sources import SITE_FILE_NAME
+from pb_controller.files.tables.writer import write_table
+from pb_controller.files.write import write_site
+from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.moves import Move
 from pb_controller.planning.terminal import can_draw
-from pb_proto.site.load import assemble_site
-from pb_proto.site.measurements import read_gains
-from pb_proto.site.site import Site
-from pb_proto.site.sources import SITE_FILE_NAME
-from pb_proto.site.write import write_site
-from pb_proto.tables.writer import write_table
 
 FLOOR_MAP_NAME = "plan.png"
 

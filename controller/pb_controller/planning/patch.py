@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.radio import PowerLaw
 from pb_controller.planning.floor import Floor
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.physics.radio import PowerLaw
 
 STEADY, PEAK = 0, 1
 

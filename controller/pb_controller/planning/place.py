@@ -4,6 +4,9 @@ from enum import StrEnum
 
 import numpy as np
 
+from pb_controller.files.load import MAX_BEACONS
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
 from pb_controller.planning.clusters import cluster_centres
 from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons
 from pb_controller.planning.floor import Floor
@@ -11,10 +14,7 @@ from pb_controller.planning.layout import Layout
 from pb_controller.planning.optimize import cover, optimize, thin_out
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import incident_need_w
-from pb_proto.arrays import Floats
 from pb_proto.errors import InputError
-from pb_proto.site.load import MAX_BEACONS
-from pb_proto.site.site import Site
 
 
 class Method(StrEnum):

@@ -4,12 +4,12 @@ from itertools import islice
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_controller.planning.descent import Schedule, descend
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.layout import Layout
 from pb_controller.planning.objective import Aim, Objective
-from pb_proto.arrays import Flags, Floats
-from pb_proto.site.site import Site
 
 _SCHEDULE = Schedule(100, stride=(0.2, 0.004), stiffness=(3, 60))
 # Travel must save about this share of the patch's power, or improve its weakest devices.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.moves import Move
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.site.site import Site
 
 ESTIMATE_NOTE = "An engineering estimate in free space, not a statement of compliance."
 _BEYOND_HARVESTER = "No beacon helps a device beyond its harvester: lower its draw, or fit another."

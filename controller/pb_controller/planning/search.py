@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.planning.descent import Schedule, descend
 from pb_controller.planning.objective import Aim, Objective, Verdict
 from pb_controller.planning.patch import PEAK, STEADY, Patch, Trials
-from pb_proto.arrays import Flags, Floats, Ints
 
 _CROSSED_SHARE = 0.4
 # A batch of this many links stays in the processor's cache.

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
-from pb_proto.arrays import Flags, Floats
-from pb_proto.site.site import Site
 
 # A need counts as met within the solvers' tolerance.
 MET = 1 - 1e-4

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.problem import Problem
-from pb_proto.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.dense import DenseRows
 from pb_controller.solvers.limits import within_limits
 from pb_controller.solvers.problem import Problem, Solution
 from pb_controller.solvers.simplex import solve_by_pivoting
-from pb_proto.arrays import Floats
 
 
 def solve_exactly(problem: Problem, warm_start: Mapping[str, Floats]) -> Solution:

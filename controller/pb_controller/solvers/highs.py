@@ -3,9 +3,9 @@
 import highspy
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.dense import DenseRows
 from pb_controller.solvers.problem import Solution, SolverError
-from pb_proto.arrays import Floats
 
 # A need of a picowatt is worth 1e15 per beacon watt, which is beyond what HiGHS can weigh.
 _PRICE_CEILINGS = (1e13, 1e10, 1e7)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.problem import Problem
-from pb_proto.arrays import Floats
 
 # Keeps a sum that is rounded another way on the safe side too.
 _CLEARANCE = 1e-12

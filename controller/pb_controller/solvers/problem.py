@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pb_proto.arrays import Floats
-from pb_proto.physics.field import Field
+from pb_controller.model.arrays import Floats
+from pb_controller.model.field import Field
 
 # The worth of a need that is to be met whenever the limits allow. Priorities multiply it.
 ESSENTIAL_W = 1e6

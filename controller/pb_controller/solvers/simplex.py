@@ -12,9 +12,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats, Ints
 from pb_controller.solvers.dense import DenseRows
 from pb_controller.solvers.problem import Solution
-from pb_proto.arrays import Floats, Ints
 
 _MET, _BASIC, _GIVEN_UP = 1.0, 0.0, -1.0
 _RELATIVE_TOLERANCE = 1e-11

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from importlib import import_module
 
+from pb_controller.model.arrays import Floats
+from pb_controller.model.field import keeps_every_link
 from pb_controller.solvers.exact import solve_exactly
 from pb_controller.solvers.problem import Problem, Solution
-from pb_proto.arrays import Floats
-from pb_proto.physics.field import keeps_every_link
 
 MAX_EXACT_BEACONS = 200
 MAX_EXACT_LINKS = 8_000_000
@@ -31,7 +31,7 @@ def solve(
 def preload(devices: int, beacons: int) -> None:
     """Import now what a site of this size would import during its first slot."""
     if beacons > MAX_EXACT_BEACONS or not keeps_every_link(devices, beacons):
-        import_module("pb_proto.physics.far.field")
+        import_module("pb_controller.model.far.field")
         import_module("pb_controller.solvers.large.solve")
 
 

@@ -7,13 +7,13 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from pb_controller.core.state import State
+from pb_controller.model.site import Site
 from pb_controller.store.journal import FILE_NAME, Block, Countersignature, Journal, Sealing
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord, pack_checkpoint
 from pb_controller.store.replay import Recovered, retrace
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import Event
-from pb_proto.site.site import Site
 
 CHECKPOINT_SLOTS = 250
 _ROW_BYTES, _SIGNATURE_BYTES = 500, 90  # what a block takes beside its body

@@ -12,15 +12,17 @@ from pydantic import ValidationError
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.slot import Outcome
 from pb_controller.core.state import State, initial_state
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.harvester import Curve, MeasuredCurve, Sigmoid
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
+from pb_controller.model.zones import ZoneMap
 from pb_controller.store.packing import Damaged, flatten, pack, rebuild, unpack
-from pb_proto.arrays import Floats, Ints
 from pb_proto.ledger.blocks import digest, statement
-from pb_proto.physics.harvester import Curve, MeasuredCurve, Sigmoid
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Section, Settings
-from pb_proto.site.site import Site
-from pb_proto.site.zones import ZoneMap
+from pb_proto.section import Section
 
 Kind = TypeVar("Kind", Devices, Beacons)
 

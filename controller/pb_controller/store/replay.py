@@ -11,12 +11,12 @@ import numpy as np
 from pb_controller.core.fleet import commanded
 from pb_controller.core.slot import observe, run_slot
 from pb_controller.core.state import State
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.store.journal import FILE_NAME, Journal
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord, unpack_checkpoint
 from pb_proto.errors import InputError, RunError
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
 
 
 @dataclass(frozen=True)

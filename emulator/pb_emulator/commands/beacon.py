@@ -1,9 +1,7 @@
 """`pbemu beacon`."""
 
-from pb_emulator.nodes.beacon import BeaconHost
-from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
-from pb_emulator.truth import ScenarioOption, load_truth
-from pb_proto.cli import (
+from pb_controller.files.load import load_site
+from pb_controller.process.cli import (
     HostOption,
     PortOption,
     SeedOption,
@@ -12,8 +10,10 @@ from pb_proto.cli import (
     SpeedOption,
     overrides,
 )
-from pb_proto.logs import configure_logs
-from pb_proto.site.load import load_site
+from pb_controller.process.logs import configure_logs
+from pb_emulator.nodes.beacon import BeaconHost
+from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
+from pb_emulator.truth import ScenarioOption, load_truth
 
 
 def command(

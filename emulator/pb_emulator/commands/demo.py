@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
+from pb_controller.files.load import load_site
+from pb_controller.process.cli import SeedOption, SetOption, overrides
 from pb_emulator.truth import ScenarioOption, load_truth
-from pb_proto.cli import SeedOption, SetOption, overrides
-from pb_proto.site.load import load_site
 
 BUILT_IN_SITE = Path(__file__).parents[1] / "demo" / "site"
 _SLOTS_PER_S, _NODE_SLOTS_PER_S = 8.0, 1500.0  # what a small machine keeps up with
@@ -47,9 +47,9 @@ def command(
     """Run a whole site on a private broker: controller, beacons and devices, at high speed."""
     from dataclasses import replace
 
+    from pb_controller.process.logs import configure_logs
     from pb_emulator.demo.broker import find_mosquitto
     from pb_emulator.demo.run import run_demo
-    from pb_proto.logs import configure_logs
 
     configure_logs(quiet=True)
     site = load_site(

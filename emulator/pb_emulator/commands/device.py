@@ -4,10 +4,8 @@ from typing import Annotated
 
 import typer
 
-from pb_emulator.nodes.device import DeviceHost
-from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
-from pb_emulator.truth import ScenarioOption, load_truth, with_neighbours
-from pb_proto.cli import (
+from pb_controller.files.load import load_site
+from pb_controller.process.cli import (
     HostOption,
     PortOption,
     SeedOption,
@@ -16,11 +14,13 @@ from pb_proto.cli import (
     SpeedOption,
     overrides,
 )
+from pb_controller.process.logs import configure_logs
+from pb_emulator.nodes.device import DeviceHost
+from pb_emulator.nodes.hosting import IdOption, ShareOption, hosted_rows
+from pb_emulator.truth import ScenarioOption, load_truth, with_neighbours
 from pb_proto.errors import InputError
-from pb_proto.logs import configure_logs
 from pb_proto.mqtt.messages import MAX_BATCH_REPORTS
 from pb_proto.mqtt.topics import check_level
-from pb_proto.site.load import load_site
 
 
 def command(

@@ -6,12 +6,12 @@ from typing import Annotated
 
 import typer
 
+from pb_controller.files.load import MAX_DEVICES
+from pb_controller.files.tables.writer import write_table
+from pb_controller.model.settings.places import MAX_COORDINATE_M
+from pb_controller.process.cli import SeedOption
 from pb_emulator.world.layout import PAPER_DEVICES, LayoutKind, floor_m, make_layout
-from pb_proto.cli import SeedOption
 from pb_proto.errors import InputError
-from pb_proto.site.load import MAX_DEVICES
-from pb_proto.site.settings import MAX_COORDINATE_M
-from pb_proto.tables.writer import write_table
 
 _SHORTEST_SIDE_M = 0.001
 _SIDE_HELP = "In metres. When absent, there are 64 devices to 30 x 15 m."

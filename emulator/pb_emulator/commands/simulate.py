@@ -8,11 +8,11 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
+from pb_controller.files.load import load_site
+from pb_controller.process.cli import JsonOption, SeedOption, SetOption, SiteArgument, overrides
 from pb_emulator.simulation import SLOTS, WARM_UP_SLOTS, steps, tally
 from pb_emulator.truth import ScenarioOption, load_truth
-from pb_proto.cli import JsonOption, SeedOption, SetOption, SiteArgument, overrides
 from pb_proto.errors import InputError
-from pb_proto.site.load import load_site
 
 _SHOWN_EVENTS = 12
 

@@ -39,11 +39,11 @@ def command(
     ] = None,
 ) -> None:
     """Redraw the paper's figures, with this controller on the same axes."""
+    from pb_controller.files.load import read_devices
     from pb_controller.planning.terminal import show_progress
     from pb_emulator.study import figures
     from pb_emulator.study import trials as runs
     from pb_emulator.study.points import summarise
-    from pb_proto.site.load import read_devices
 
     settings = runs.default_settings()
     counts = [] if quick else _numbers("--beacons", beacons, int, 1, _MOST_BEACONS)
@@ -100,7 +100,7 @@ def _numbers(flag: str, text: str, kind: Any, least: float, most: float) -> list
 
 
 def _write(path: Path, rows: list[Any]) -> None:
-    from pb_proto.tables.writer import write_table
+    from pb_controller.files.tables.writer import write_table
 
     write_table(path, [part.name for part in fields(rows[0])], map(astuple, rows))
 

@@ -13,17 +13,18 @@ from pathlib import Path
 from rich.console import Console
 from rich.live import Live
 
+from pb_controller.files.write import write_site
+from pb_controller.model.settings.monitoring import MetricsSettings
+from pb_controller.model.site import Site
+from pb_controller.process.mailbox import Mailbox
 from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_emulator.demo.scoreboard import Scoreboard
 from pb_emulator.simulation import WARM_UP_SLOTS
 from pb_proto.errors import RunError
-from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.settings import MqttSettings
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.settings import MetricsSettings, MqttSettings
-from pb_proto.site.site import Site
-from pb_proto.site.write import write_site
 
 _PATIENCE_S = 120.0
 _PLAIN_LINE_S = 2.0

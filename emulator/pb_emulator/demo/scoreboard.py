@@ -9,13 +9,13 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from pb_controller.model.site import Site
 from pb_controller.monitor.console.screen import plain
 from pb_emulator.nodes.air import Lived, truth_topic
 from pb_emulator.simulation import Result
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Setpoint, Summary
 from pb_proto.mqtt.topics import Topics, node_id
-from pb_proto.site.site import Site
 
 _SHOWN_BEACONS, _SHOWN_EVENTS, _TREND_SLOTS = 16, 3, 48
 _BLOCKS = "▁▂▃▄▅▆▇█"

@@ -7,11 +7,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from pb_proto.arrays import Floats, Ints
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
 from pb_proto.mqtt.messages import BadMessage, HeardReport, Message, Metres, Share, Watts
-from pb_proto.physics.waveform import Waveform
-from pb_proto.site.site import Site
 
 _NEGLIGIBLE_SHARE = 0.002
 

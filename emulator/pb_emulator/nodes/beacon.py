@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 import structlog
 
+from pb_controller.model.arrays import Ints
+from pb_controller.process.mailbox import Mailbox
 from pb_emulator.nodes.air import Radiation, air_topic
-from pb_emulator.nodes.lease import Lease
 from pb_emulator.nodes.ledger import BeaconLedger
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Ints
-from pb_proto.mailbox import Mailbox
+from pb_proto.lease import Lease
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, BeaconState, Setpoint, StopFlag
 from pb_proto.mqtt.topics import Topics, node_id

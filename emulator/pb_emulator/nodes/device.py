@@ -10,13 +10,13 @@ import time
 from collections import deque
 from contextlib import suppress
 
+from pb_controller.files.keys import read_secrets
+from pb_controller.model.arrays import Ints
+from pb_controller.process.mailbox import Mailbox
 from pb_emulator.nodes.air import Air, Lived, truth_topic, uplink_topic
 from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.reporting import Reporter, as_entries
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Ints
-from pb_proto.ledger.keys import read_secrets
-from pb_proto.mailbox import Mailbox
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, SlotStart
 from pb_proto.mqtt.topics import Topics

@@ -6,9 +6,9 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from pb_proto.arrays import Ints
+from pb_controller.model.arrays import Ints
+from pb_controller.model.nodes import Nodes
 from pb_proto.errors import InputError
-from pb_proto.site.nodes import Nodes
 
 IdOption = Annotated[
     list[str] | None, typer.Option("--id", help="Host this node; repeat for more. Default: all.")

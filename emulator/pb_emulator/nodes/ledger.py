@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import structlog
 
+from pb_controller.files.keys import read_public, read_secrets
 from pb_emulator.nodes.air import Uplink, uplink_topic
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.scenario import Truth
 from pb_emulator.world.witness import Witnesses
-from pb_proto.ledger.keys import read_public, read_secrets
 from pb_proto.mqtt.link import MAX_PACKET_BYTES, Handler, Link
 from pb_proto.mqtt.messages import (
     MAX_LEDGER_BYTES,

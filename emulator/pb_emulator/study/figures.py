@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from pb_controller.model.site import Site
 from pb_emulator.study.points import Point
 from pb_emulator.study.trials import PAPER_BEACONS, PAPER_THRESHOLD_J
-from pb_proto.site.site import Site
 
 # Label, colour and mark, by method and policy.
 SERIES = {

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
+from pb_controller.files.load import assemble_site
+from pb_controller.model.arrays import Floats
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.devices import Devices
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.planning.place import place
 from pb_controller.planning.steady import steady_state
 from pb_emulator.simulation import WARM_UP_SLOTS, simulate
 from pb_emulator.truth import make_truth
 from pb_emulator.world.layout import PAPER_DEVICES, floor_m, make_layout
 from pb_emulator.world.scenario import Scenario
-from pb_proto.arrays import Floats
-from pb_proto.site.load import assemble_site
-from pb_proto.site.nodes import Beacons, Devices
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
 
 PAPER_BEACONS, PAPER_THRESHOLD_J = 15, 0.25
 POLICIES_OF_METHOD = {

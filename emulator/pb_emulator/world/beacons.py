@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.waveform import Waveform, level_below_w
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Flags, Floats
-from pb_proto.physics.waveform import Waveform, level_below_w
 
 
 class BeaconWorld:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.field import Field
 from pb_emulator.world.chance import dice
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Floats, Ints
-from pb_proto.physics.field import Field
 
 _NEPER_PER_DB = np.log(10) / 10
 _MOST_DRAWS = 1_000_003  # on a larger site, far-apart links share a draw

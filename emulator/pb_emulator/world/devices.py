@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.battery import draw_w, in_outage, next_energy_j
 from pb_emulator.world.chance import dice
 from pb_emulator.world.channel import real_links
 from pb_emulator.world.scenario import Truth
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.physics.battery import draw_w, in_outage, next_energy_j
 
 # An empty device is silent until it holds this share of its capacity; then it boots. Meanwhile
 # its attempts to work go on draining it, as in the paper's battery equation.

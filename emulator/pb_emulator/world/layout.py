@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pb_proto.arrays import Floats
+from pb_controller.model.arrays import Floats
 
 LayoutKind = Literal["uniform", "clustered", "grid"]
 

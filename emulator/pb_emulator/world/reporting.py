@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pb_controller.core.inputs import Reports
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.site import Site
 from pb_emulator.world.chance import dice
 from pb_emulator.world.devices import DeviceWorld
-from pb_proto.arrays import Flags, Floats
 from pb_proto.ledger.mac import report_mac
 from pb_proto.mqtt.messages import Report
-from pb_proto.site.site import Site
 
 
 class Reporter:

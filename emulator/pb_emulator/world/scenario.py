@@ -6,9 +6,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from pb_proto.arrays import Floats
-from pb_proto.site.settings import Number, Section, Whole
-from pb_proto.site.site import Site
+from pb_controller.model.arrays import Floats
+from pb_controller.model.site import Site
+from pb_proto.section import Number, Section, Whole
 
 # What each kind of fault must name, and its `value` when none is given.
 FAULT_KINDS = {

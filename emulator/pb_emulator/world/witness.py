@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pb_controller.core.validate import GAUGE_TOLERANCE_SD, most_spent_j
+from pb_controller.model.arrays import Floats, Ints
 from pb_emulator.world.chance import dice
 from pb_emulator.world.scenario import Truth, UplinkTruth
-from pb_proto.arrays import Floats, Ints
 from pb_proto.mqtt.messages import Heard, HeardReport, WitnessVerdict
 
 _FALL_OFF = 8  # the power of distance by which the chance of being heard falls, past the range

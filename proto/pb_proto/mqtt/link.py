@@ -21,7 +21,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
 from pb_proto.mqtt.security import explain_failure, explain_refusal, password, tls_context
-from pb_proto.site.settings import MqttSettings
+from pb_proto.mqtt.settings import MqttSettings
 
 # Brokers drop a client that sends more than they allow; ours allows this much.
 MAX_PACKET_BYTES = 4 * 1024 * 1024

@@ -6,7 +6,7 @@ import ssl
 from pathlib import Path
 
 from pb_proto.errors import InputError
-from pb_proto.site.settings import MqttSettings
+from pb_proto.mqtt.settings import MqttSettings
 
 PASSWORD_CREDENTIAL = "mqtt-password"
 _MAX_PASSWORD_BYTES = 4096

@@ -3,6 +3,7 @@
 import unicodedata
 
 MAX_LEVEL_BYTES = 128
+DROPPED_TOPIC = "$SYS/broker/publish/messages/dropped"  # Mosquitto's count of lost messages
 
 
 def check_level(text: str) -> str:

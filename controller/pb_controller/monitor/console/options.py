@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pb_proto.cli import overrides
+from pb_controller.process.cli import overrides
 
 if TYPE_CHECKING:
-    from pb_proto.site.settings import Settings
+    from pb_controller.model.settings.site import Settings
 
 
 def _finite(value: float) -> float:
@@ -26,6 +26,6 @@ def read_settings(
     site: Path, host: str | None, port: int | None, pairs: list[str] | None
 ) -> "Settings":
     """Without the tables, which may be large, half edited, or on another machine."""
-    from pb_proto.site.sources import load_settings
+    from pb_controller.files.sources import load_settings
 
     return load_settings(site, overrides(pairs, mqtt__host=host, mqtt__port=port))

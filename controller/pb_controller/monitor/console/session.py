@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 from typing import Any, Self
 
+from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.view import listen
+from pb_controller.process.logs import configure_logs
 from pb_proto.errors import InputError, RunError
-from pb_proto.logs import configure_logs
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Reply, Request, Status
 from pb_proto.mqtt.topics import Topics
-from pb_proto.site.settings import Settings
 
 _POLL_S = 0.005
 

@@ -8,13 +8,13 @@ from typing import Any
 from rich.console import Console, Group, RenderableType
 from rich.live import Live
 
+from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.screen import node_screen, site_screen
 from pb_controller.monitor.console.session import Session, make_request, wait_until
 from pb_controller.monitor.console.view import SiteView
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.telemetry import KINDS, BeaconInfo, DeviceInfo, NodeKind
 from pb_proto.mqtt.topics import check_level
-from pb_proto.site.settings import Settings
 
 _REDRAW_S = 0.25
 _SETTLE_S = 1.0  # for an answer that may never come

@@ -9,6 +9,7 @@
 import time
 from contextlib import suppress
 
+from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.session import Session, wait_until
 from pb_controller.monitor.console.view import duration, listen
 from pb_controller.store.holds import load_holds, save_holds
@@ -25,7 +26,6 @@ from pb_proto.mqtt.messages import (
     Summary,
 )
 from pb_proto.mqtt.topics import node_id
-from pb_proto.site.settings import Settings
 
 _REACTION_S = 1.0
 _BEACONS_PER_S = 2500  # half the rate at which the controller expects confirmations
@@ -81,7 +81,7 @@ class EmergencyStop:
         )
 
     def _command_beacons(self) -> tuple[str, ...]:
-        from pb_proto.site.node_tables import read_beacons
+        from pb_controller.files.node_tables import read_beacons
 
         link, topics = self._session.link, self._session.topics
         link.resubscribe(add=[topics.beacon_state("+")])

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Literal, TypeVar
 
+from pb_controller.model.settings.site import Settings
 from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
 from pb_proto.mqtt.messages import BadMessage, Event, Payload, Status, StopFlag, Summary
 from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, NodeKind, Snapshot, TelemetryTopics
-from pb_proto.site.settings import Settings
 
 State = Literal["live", "stopped", "starting", "stale", "offline", "unreachable"]
 Heard = TypeVar("Heard", bound=Payload)

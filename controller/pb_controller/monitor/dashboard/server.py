@@ -11,13 +11,13 @@ from importlib.resources import files
 from typing import Any
 from urllib.parse import urlsplit
 
+from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.view import COLUMNS, SiteView, listen
 from pb_controller.monitor.web import Page, Response
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Summary
 from pb_proto.mqtt.telemetry import KINDS, Layout
 from pb_proto.mqtt.topics import check_level
-from pb_proto.site.settings import Settings
 
 _HISTORY_SLOTS = 720  # a day of default slots
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}

@@ -8,7 +8,7 @@ from http import HTTPStatus
 import structlog
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
-from pb_controller.daemon.host import Host
+from pb_controller.monitor.health import Health
 from pb_controller.monitor.prometheus.metrics import SiteCollector
 from pb_controller.monitor.prometheus.tally import TALLY
 from pb_controller.monitor.web import Page, Response, WebServer
@@ -20,7 +20,7 @@ log = structlog.get_logger()
 
 
 @contextmanager
-def serve_metrics(host: Host, address: str, port: int) -> Iterator[None]:
+def serve_metrics(host: Health, address: str, port: int) -> Iterator[None]:
     registry = CollectorRegistry()
     registry.register(SiteCollector(host, TALLY))
     ProcessCollector(registry=registry)

@@ -13,7 +13,7 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 
 from pb_controller.core.slot import Outcome
-from pb_controller.daemon.host import Host
+from pb_controller.monitor.health import Health
 from pb_controller.monitor.prometheus.tally import Tally
 from pb_proto.mqtt.messages import Summary
 
@@ -21,7 +21,7 @@ MAX_LABELLED_NODES = 256  # a site with more of a kind has no series for each
 
 
 class SiteCollector(Collector):
-    def __init__(self, host: Host, tally: Tally) -> None:
+    def __init__(self, host: Health, tally: Tally) -> None:
         self._host, self._tally, self._version = host, tally, version("pb-controller")
 
     def collect(self) -> Iterator[Metric]:

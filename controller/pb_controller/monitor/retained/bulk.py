@@ -6,11 +6,11 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.site import Site
 from pb_controller.monitor.retained.nodes import NodeStories, nodes_of, rounded
-from pb_proto.arrays import Floats, Ints
 from pb_proto.mqtt.link import MAX_PACKET_BYTES
 from pb_proto.mqtt.telemetry import Layout, NodeKind, Snapshot, Troubled
-from pb_proto.site.site import Site
 
 _LISTED_TROUBLES, _LISTED_BEACONS, _LISTED_OVERRIDES, _LISTED_PLACES = 10, 16, 100, 5000
 _ROOM_BYTES = MAX_PACKET_BYTES - 512 * 1024  # for nodes; the rest is for occupied places

@@ -10,10 +10,10 @@ from contextlib import closing
 
 import structlog
 
+from pb_controller.model.site import Site
 from pb_controller.monitor.retained.home_assistant import Discovery
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.topics import Topics, node_id
-from pb_proto.site.site import Site
 
 _PATIENCE_S = 60.0
 

@@ -6,11 +6,11 @@ from importlib.metadata import version
 from typing import Any
 from urllib.parse import unquote
 
+from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 from pb_controller.monitor.retained.nodes import nodes_of
 from pb_proto.mqtt.messages import Request
 from pb_proto.mqtt.telemetry import KINDS, NodeKind, TelemetryTopics
-from pb_proto.site.settings import Settings
-from pb_proto.site.site import Site
 
 Component = dict[str, Any]
 

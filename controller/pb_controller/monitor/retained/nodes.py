@@ -9,10 +9,10 @@ from pb_controller.core.demand import expected_draw_w
 from pb_controller.core.explain import Trouble
 from pb_controller.core.slot import Outcome
 from pb_controller.core.state import ENERGY
-from pb_proto.arrays import Floats, Ints
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.nodes import Nodes
+from pb_controller.model.site import Site
 from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, NodeKind
-from pb_proto.site.nodes import Nodes
-from pb_proto.site.site import Site
 
 _NAMED_SETTERS = 3
 _LINKS_SEARCHED, _LEAST_LINKS_PER_DEVICE = 100_000, 6

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pb_proto.arrays import Ints
+from pb_controller.model.arrays import Ints
 
 _TROUBLED_SHARE = 0.8  # of a round, so that the others are never starved
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from pb_controller.core.slot import Outcome
+from pb_controller.model.site import Site
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
 from pb_controller.monitor.retained.ghosts import Sweeper
 from pb_controller.monitor.retained.home_assistant import Discovery
@@ -13,7 +14,6 @@ from pb_controller.monitor.retained.rota import Rota
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Summary
 from pb_proto.mqtt.telemetry import KINDS, Layout, NodeKind, TelemetryTopics
-from pb_proto.site.site import Site
 
 _BUSY_SHARE = 0.015  # of real time, for the snapshot and again for the nodes' topics
 _SNAPSHOT_PAUSE_S, _ROUND_PAUSE_S = 0.2, 0.5

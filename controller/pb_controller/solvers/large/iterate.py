@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.large.model import NEED, Model, Rows
 from pb_controller.solvers.large.sketch import Singles
-from pb_proto.arrays import Floats
 
 _WATCHED_WITHIN = 0.2  # of its bound: a row with more to spare sits a round out
 _IDLE_WEIGHT = 0.3

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.field import Field
 from pb_controller.solvers.large.sketch import Sketch
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
-from pb_proto.arrays import Flags, Floats, Ints
-from pb_proto.physics.field import Field
 
 NEED, LIMIT = 1.0, -1.0
 _CLOSE_LINKS = 2

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.solvers.large.iterate import Point
 from pb_controller.solvers.large.model import NEED, Model, Rows
 from pb_controller.solvers.large.sketch import Links
-from pb_proto.arrays import Flags, Floats, Ints
 
 # Per pass. A row that is still missed after a few has beacons that fill up, so it asks for more;
 # but not against limits, which would only cut it back.

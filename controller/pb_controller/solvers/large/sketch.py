@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from pb_proto.arrays import Floats, Ints
-from pb_proto.physics.field import FarPart, Field
+from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.field import FarPart, Field
 
 # Single precision halves the memory traffic, and is plenty for a change.
 Singles = NDArray[np.float32]

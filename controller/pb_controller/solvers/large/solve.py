@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from pb_controller.model.arrays import Floats
 from pb_controller.solvers.large.iterate import Point, advance
 from pb_controller.solvers.large.model import NEED, Model
 from pb_controller.solvers.large.repair import meet_hard_needs, repair
 from pb_controller.solvers.limits import within_limits
 from pb_controller.solvers.problem import Problem, Solution
-from pb_proto.arrays import Floats
 
 # On a vast site a slot's time is dearer than the last half percent.
 _GAP_GOAL, _VAST_GAP_GOAL, _VAST_BEACONS = 0.004, 0.008, 10_000

@@ -1,0 +1,1 @@
+"""Drives real transmitters under the lease rules."""

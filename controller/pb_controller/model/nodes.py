@@ -1,0 +1,35 @@
+"""What the tables of devices and of beacons have in common."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pb_controller.model.arrays import Floats, Ints
+from pb_proto.section import Section
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    ids: tuple[str, ...]
+    position_m: Floats  # (nodes, 3)
+
+    @classmethod
+    def build(cls, ids: Sequence[str], position_m: Floats, shared: Section, **columns: Any) -> Self:
+        """Nodes with the `shared` settings, except where a column gives a key row by row."""
+        keys = {key: np.full(len(ids), value) for key, value in shared} | columns
+        position_m = np.asarray(position_m, dtype=float)
+        return cls(tuple(ids), np.pad(position_m, ((0, 0), (0, 3 - position_m.shape[1]))), **keys)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        return {node_id: row for row, node_id in enumerate(self.ids)}
+
+    def take(self, rows: Ints) -> Self:
+        arrays = {f.name: getattr(self, f.name)[rows] for f in fields(self) if f.name != "ids"}
+        return replace(self, ids=tuple(self.ids[row] for row in rows), **arrays)

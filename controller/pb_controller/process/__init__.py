@@ -1,0 +1,1 @@
+"""What every program here needs: a command line, logs, and one place to wait."""

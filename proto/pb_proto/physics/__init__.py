@@ -1,1 +1,0 @@
-"""The equations, as plain functions over arrays in SI units."""

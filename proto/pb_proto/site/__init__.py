@@ -1,1 +1,0 @@
-"""Site files: their settings, their node tables, and how they are read and written."""
