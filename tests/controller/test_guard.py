@@ -6,15 +6,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pb_controller.core.guard import guard
 from pb_controller.model.waveform import Waveform
 from pb_controller.planning.zoning import split
+from pb_controller.safety.limits import Limits, OnAir
 from support.sites import make_site
 from support.slots import Core, run, told
 
 AREA = {"x": [1, 2.5], "y": [1, 3], "z": [0, 2]}
 POINT = [3.5, 0.5, 1]
 PEOPLE_M = np.array([POINT, *product(*(np.linspace(*AREA[axis], 7) for axis in "xyz"))])
+
+
+def guard(site, wanted, standing_w):
+    return Limits.of(site).permit(wanted, OnAir.after(Waveform.steady(standing_w)))
 
 
 def worst_w_m2(beacons_m, power_w):

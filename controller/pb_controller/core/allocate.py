@@ -7,13 +7,13 @@ import numpy as np
 
 from pb_controller.core.demand import Demand
 from pb_controller.core.forecast import ambient_w, learned_links
-from pb_controller.core.guard import within_exposure_w
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, State
 from pb_controller.model.arrays import Floats
 from pb_controller.model.field import Field
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
+from pb_controller.safety.limits import Limits, OnAir
 from pb_controller.solvers.problem import Problem, Solution
 from pb_controller.solvers.solve import solve
 
@@ -22,6 +22,7 @@ from pb_controller.solvers.solve import solve
 class Supply:
     """What the beacons can do in this slot."""
 
+    limits: Limits
     links: Field
     lower_w: Floats
     upper_w: Floats
@@ -36,57 +37,52 @@ class Supply:
         return np.maximum(need_w - self.ambient_w, 0.0)
 
     def problem(self, site: Site, need_w: Floats, worth_w: Floats) -> Problem:
+        exposure = self.limits.exposure
+        # Beacons that cannot be given their failsafe power may fall to it all the same.
+        absent_w = np.maximum(site.beacons.failsafe_w - self.upper_w, 0.0)
         allowance_w_m2 = None
-        if site.exposure is not None:
-            # Beacons that cannot be given their failsafe power may fall to it all the same.
-            absent_w = np.maximum(site.beacons.failsafe_w - self.upper_w, 0.0)
+        if exposure is not None:
             allowance_w_m2 = np.maximum(
-                site.settings.exposure_limit_w_m2 - site.exposure.at_most(absent_w),
-                site.exposure.at_most(self.lower_w),
+                site.settings.exposure_limit_w_m2 - exposure.at_most(absent_w),
+                exposure.at_most(self.lower_w),
             )
-        budget_w, left_w = site.settings.control.budget_w, self.left_w(need_w)
+        budget_w = site.settings.control.budget_w
+        if budget_w is not None:
+            budget_w = max(budget_w - absent_w.sum(), self.lower_w.sum())
+        left_w = self.left_w(need_w)
         return Problem(
             self.links,
             left_w,
             worth_w * np.divide(left_w, need_w, out=np.ones(len(need_w)), where=left_w > 0),
             self.lower_w,
             self.upper_w,
-            site.exposure,
+            exposure,
             allowance_w_m2,
             budget_w,
         )
 
 
-def available_supply(site: Site, state: State, inputs: Inputs) -> Supply:
+def available_supply(site: Site, state: State, inputs: Inputs, on_air: OnAir) -> Supply:
     """The paper's policies take the model's gains as true; `predictive` uses what it learned."""
     beacons, control, fleet = site.beacons, site.settings.control, state.fleet
     links, others_w = site.links, ambient_w(site, inputs)
     if control.policy == "predictive":
         links = learned_links(site, state.belief.mean[:, FACTORS])
         others_w = others_w * state.belief.mean[:, -1]
-    usable = ~fleet.down & (not inputs.stopped)
+    limits = Limits.of(site, inputs.vacant)
+    usable = ~fleet.down & ~on_air.barred & (not inputs.stopped)
     upper_w, lower_w = fleet.ceiling_w * usable, np.zeros(len(beacons))
-    if site.exposure is not None and site.coarse:
+    if limits.exposure is not None and site.coarse:
         # A beacon whose lowest level is too much by itself is of no use at any duty.
         peak_w_m2 = np.zeros(len(beacons))
-        np.maximum.at(peak_w_m2, site.exposure.near_source, site.exposure.near_gain)
+        np.maximum.at(peak_w_m2, limits.exposure.near_source, limits.exposure.near_gain)
         alone_w = np.minimum(site.settings.exposure_limit_w_m2 / (peak_w_m2 + 1e-30), upper_w)
         upper_w = level_below_w(alone_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w)
     fixed = inputs.fixed_w >= 0
     if fixed.any():
-        lower_w = granted_w(site, inputs.fixed_w) * usable
+        lower_w = limits.granted_w(inputs.fixed_w) * usable
         upper_w = np.where(fixed, lower_w, upper_w)
-    return Supply(links, lower_w, upper_w, links.at_least(upper_w) + others_w, others_w)
-
-
-def granted_w(site: Site, asked_w: Floats) -> Floats:
-    """As much of these powers as the site's limits allow; NaN asks for nothing."""
-    beacons, budget_w = site.beacons, site.settings.control.budget_w
-    power_w = np.minimum(np.nan_to_num(asked_w), beacons.max_power_w)
-    power_w = within_exposure_w(site, power_w, beacons.failsafe_w)
-    if budget_w is not None and power_w.sum() > budget_w:
-        power_w = power_w * (budget_w / power_w.sum() * (1 - 1e-9))
-    return power_w
+    return Supply(limits, links, lower_w, upper_w, links.at_least(upper_w) + others_w, others_w)
 
 
 def allocate(
@@ -96,7 +92,7 @@ def allocate(
     if policy == "approx":
         return Solution(strongest_beacon_w(supply, demand), 0.0)
     beyond_reach = (demand.need_w >= supply.reach_w) & (supply.reach_w > 0)
-    if policy == "lp" and unlimited and site.exposure is None and beyond_reach.any():
+    if policy == "lp" and unlimited and supply.limits.exposure is None and beyond_reach.any():
         # Every beacon adds something, so only full power meets a need that was capped at it.
         return Solution(supply.upper_w, 0.0, state.warm_start)
     return solve(supply.problem(site, demand.need_w, demand.worth_w), state.warm_start, keep_going)
@@ -113,13 +109,14 @@ def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
     return np.minimum(power_w, supply.upper_w)
 
 
-def shape(site: Site, power_w: Floats, standing_w: Floats) -> Waveform:
+def shape(site: Site, limits: Limits, power_w: Floats, on_air: OnAir) -> Waveform:
     """The next level up at a shorter duty; or the next one down, where exposure forbids that."""
     if not site.coarse:
         return Waveform.steady(power_w)
     steps = (site.beacons.min_power_w, site.beacons.step_w, site.beacons.max_power_w)
     level_w = level_above_w(power_w, *steps)
-    allowed = within_exposure_w(site, level_w, standing_w) >= level_w
+    standing_w = np.maximum(on_air.standing.level_w, site.beacons.failsafe_w)
+    allowed = limits.within_exposure_w(level_w, standing_w) >= level_w
     return with_mean(np.where(allowed, level_w, level_below_w(power_w, *steps)), power_w)
 
 

@@ -1,6 +1,5 @@
-"""What the beacons really did, which of them can be counted on, and what may still be on air."""
+"""What the beacons really did, and which of them can be counted on."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -35,16 +34,11 @@ def observe_fleet(
         fleet.ceiling_w + _CEILING_RECOVERY * beacons.max_power_w, beacons.max_power_w
     )
 
-    # An acknowledgement ends all older leases; a beacon that never speaks is taken to obey.
-    leased_w = fleet.leased_w.copy()
-    leased_w[:, 0] = np.maximum(leased_w[:, 0], level_w)
-    leased_w[acknowledged | ~speaks, 1:] = 0.0
-    leased_w[:, math.ceil(control.lease_slots) :] = 0.0
-
     lapsed_slots = inputs.elapsed_slots - inputs.held_slots - inputs.carried_slots
+    kept_w = level_w * inputs.kept_share if len(inputs.kept_share) else level_w
     stretches = [
         (inputs.carried_slots, Waveform(fleet.former_level_w * ~down, fleet.former_duty)),
-        (inputs.held_slots, Waveform(level_w, fleet.duty)),
+        (inputs.held_slots, Waveform(kept_w, fleet.duty)),
     ]
     if lapsed_slots > 1e-6 and not inputs.stopped:
         stretches.append((lapsed_slots, Waveform.steady(beacons.failsafe_w * ~down)))
@@ -57,19 +51,12 @@ def observe_fleet(
     known = replace(
         fleet,
         level_w=level_w,
-        leased_w=leased_w,
         speaks=speaks,
         missed=missed,
         down=down,
         ceiling_w=np.where(held_back, level_w, recovered_w),
     )
     return known, aired
-
-
-def standing_w(site: Site, fleet: Fleet) -> Floats:
-    """The most that each beacon may radiate if this slot's setpoint never reaches it."""
-    standing: Floats = np.maximum(fleet.leased_w.max(axis=1), site.beacons.failsafe_w)
-    return standing
 
 
 def commanded(fleet: Fleet, setpoints: Waveform) -> Fleet:
@@ -79,5 +66,4 @@ def commanded(fleet: Fleet, setpoints: Waveform) -> Fleet:
         duty=setpoints.duty,
         former_level_w=fleet.level_w,
         former_duty=fleet.duty,
-        leased_w=np.column_stack([setpoints.level_w, fleet.leased_w[:, :-1]]),
     )

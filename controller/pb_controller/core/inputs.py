@@ -7,6 +7,7 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
+from pb_controller.safety.limits import OnAir
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,12 @@ class Inputs:
     beacon_position_m: Floats  # (beacons, 3): where it said it is
     # In a zone, the mean power of each of the site's `neighbour_rows`.
     neighbour_w: Floats = field(default_factory=lambda: np.zeros(0))
+    # What safety has to leave room for. Without it, the last setpoints count as acknowledged.
+    on_air: OnAir = field(default_factory=OnAir)
+    # Per beacon, the share of its last setpoint that aired, if safety cut some short mid-slot.
+    kept_share: Floats = field(default_factory=lambda: np.zeros(0))
+    # Per occupied area, whether its sensor says that nobody is there. Empty if none does.
+    vacant: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     @staticmethod
     def plain(site: Site, slot: int, reports: Reports, **given: Any) -> "Inputs":

@@ -73,7 +73,7 @@ def steer(site: Site, state: State, inputs: Inputs) -> Floats:
         working = replace(site.beacons, max_power_w=site.beacons.max_power_w * ~fleet.down)
         target_m = relocate(replace(site, beacons=working), movable, inputs.slot)
     hop_m = (target_m - fleet.position_m) * movable[:, None]
-    if near_people:
+    if near_people:  # safety/ allows no longer hop
         length_m = np.linalg.norm(hop_m, axis=1, keepdims=True)
         hop_m *= MOBILE_HOP_M / np.maximum(length_m, MOBILE_HOP_M)
     result: Floats = fleet.position_m + hop_m

@@ -1,6 +1,6 @@
 """One slot, as a straight line:
 
-    reports -> validate -> estimate -> demand -> allocate -> guard -> setpoints
+    reports -> validate -> estimate -> policy -> safety -> setpoints
 
 Nothing here reads a clock or does I/O. The same site, state and inputs give the same bits, as long
 as `keep_going`, the solver's only view of its deadline, gives the same answers.
@@ -15,9 +15,8 @@ import numpy as np
 from pb_controller.core import allocate, demand, motion
 from pb_controller.core.estimate import estimate, forgive, unlearn
 from pb_controller.core.explain import Explainer, find_troubles
-from pb_controller.core.fleet import commanded, observe_fleet, standing_w
+from pb_controller.core.fleet import commanded, observe_fleet
 from pb_controller.core.forecast import ambient_w, forecast_harvest
-from pb_controller.core.guard import guard
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import ENERGY, State, carry_over
 from pb_controller.core.strategy import review
@@ -26,6 +25,7 @@ from pb_controller.core.validate import validate
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
+from pb_controller.safety.limits import OnAir
 from pb_controller.solvers.problem import Solution, SolverError
 from pb_proto.mqtt.messages import Event
 
@@ -66,7 +66,10 @@ def run_slot(
     seen = observe(site, state, inputs)
     before, site, state, control = state, seen.site, seen.state, site.settings.control
 
-    supply = allocate.available_supply(site, state, inputs)
+    on_air = inputs.on_air
+    if not len(on_air.barred):
+        on_air = OnAir.after(Waveform(state.fleet.level_w, state.fleet.duty))
+    supply = allocate.available_supply(site, state, inputs, on_air)
     failure = None
     if control.policy == "predictive":
         try:
@@ -81,8 +84,8 @@ def run_slot(
     except SolverError as error:
         failure, solution = error, Solution(allocate.strongest_beacon_w(supply, wanted), 1.0)
 
-    on_air_w = standing_w(site, state.fleet)
-    setpoints = guard(site, allocate.shape(site, solution.power_w, on_air_w), on_air_w)
+    shaped = allocate.shape(site, supply.limits, solution.power_w, on_air)
+    setpoints = supply.limits.permit(shaped, on_air)
 
     harvest_w = allocate.harvest_w(site, supply, setpoints)
     shortfall_j = wanted.due_j - control.slot_s * harvest_w

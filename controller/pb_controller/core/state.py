@@ -72,7 +72,6 @@ class Fleet:
     duty: Floats
     former_level_w: Floats  # what was on air before them
     former_duty: Floats
-    leased_w: Floats  # (beacons, slots of a lease): levels that may still be on air, newest first
     speaks: Flags  # it has sent a status or a state; the others are assumed to obey
     missed: Ints  # acknowledgements in a row
     down: Flags
@@ -144,7 +143,6 @@ def initial_state(site: Site) -> State:
             duty=np.ones(fleet_size),
             former_level_w=np.zeros(fleet_size),
             former_duty=np.ones(fleet_size),
-            leased_w=np.zeros((fleet_size, 11)),
             speaks=fleet_none.astype(bool),
             missed=fleet_none,
             down=fleet_none.astype(bool),

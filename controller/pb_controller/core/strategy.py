@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pb_controller.core.allocate import Supply, granted_w
+from pb_controller.core.allocate import Supply
 from pb_controller.core.demand import expected_draw_w
 from pb_controller.core.state import State
 from pb_controller.model.arrays import Flags
@@ -31,11 +31,11 @@ def review(site: Site, state: State, supply: Supply, keep_going: Callable[[], bo
         )
 
     draw_w, control = expected_draw_w(site, state), site.settings.control
-    allowed_w = granted_w(site, supply.upper_w)
+    allowed_w = supply.limits.granted_w(supply.upper_w)
     least_duty = (control.slot_s * draw_w / (_BURST_SWING * site.devices.capacity_j)).max()
     duty = best_duty(site.harvesters, draw_w, supply.incident_w(allowed_w), least_duty)
     sacrificed = np.zeros(len(draw_w), dtype=bool)
-    if site.exposure is not None or control.budget_w is not None:
+    if supply.limits.exposure is not None or control.budget_w is not None:
         sacrificed = _triage(site, state, supply, keep_going)
     return replace(
         state,

@@ -9,12 +9,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pb_controller.core.allocate import granted_w
 from pb_controller.daemon.beacons import BeaconDesk
 from pb_controller.daemon.events import Events
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_controller.process.mailbox import Mailbox
+from pb_controller.safety.limits import Limits
 from pb_controller.store.holds import Holds, Override, load_holds, save_holds
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Reply, Request, StopFlag
@@ -162,7 +162,7 @@ class Operator:
         if request.power_w > site.beacons.max_power_w[row]:
             raise BadMessage(f"{name} has max_power_w = {site.beacons.max_power_w[row]:g}")
         fixed_w[row] = request.power_w
-        power_w = float(granted_w(site, fixed_w)[row])
+        power_w = float(Limits.of(site).granted_w(fixed_w)[row])
         slots = math.ceil(request.duration_s / site.settings.real_slot_s)
         self.holds.overrides[name] = Override(
             power_w=power_w, last_slot=self._it.slot + slots, slots=slots
