@@ -15,9 +15,9 @@ from pb_emulator.nodes.air import Radiation, air_topic
 from pb_emulator.nodes.ledger import BeaconLedger
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.scenario import Truth
-from pb_proto.lease import Lease
+from pb_proto.lease import Answer, Lease
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, BeaconState, Setpoint, StopFlag
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BadMessage, Setpoint, StopFlag
 from pb_proto.mqtt.topics import Topics, node_id
 
 # A connection has one last will. More beacons than this share a connection and go without.
@@ -35,7 +35,12 @@ class BeaconHost:
         self._topics, self._slot_s = Topics(settings.name), settings.real_slot_s
         self._air_topic = air_topic(settings.name, secrets.token_hex(4))
         self._ids = [truth.site.beacons.ids[row] for row in rows]
-        self._leases = {name: Lease() for name in self._ids}
+        self._leases = {
+            name: Lease(failsafe_w)
+            for name, failsafe_w in zip(
+                self._ids, truth.site.beacons.failsafe_w[rows].tolist(), strict=True
+            )
+        }
         self._link_of: dict[str, Link] = {}
         own_links = len(rows) <= MAX_CONNECTIONS
         for names in [[name] for name in self._ids] if own_links else [self._ids]:
@@ -82,9 +87,13 @@ class BeaconHost:
             log.warning("setpoint ignored", id=name, cause=str(error))
 
     def _obey(self, name: str, setpoint: Setpoint, received_at: float) -> None:
-        lease, row = self._leases[name], self._site.beacons.row_of[name]
-        if not lease.renew(setpoint, received_at):
-            log.warning("setpoint ignored", id=name, cause="older than the one in force")
+        lease = self._leases[name]
+        row = self._site.beacons.row_of[name]
+        answer = lease.renew(setpoint, received_at)
+        if answer is not Answer.TAKEN:
+            log.warning("setpoint ignored", id=name, cause=answer.value)
+            if answer is Answer.OUTRANKED:
+                self._apply(name)
             return
         if setpoint.slot != self._slot:
             self._slot = setpoint.slot
@@ -93,7 +102,7 @@ class BeaconHost:
         if setpoint.x is not None and setpoint.y is not None:
             height_m = self._world.position_m[row, 2] if setpoint.z is None else setpoint.z
             self._world.target_m[row] = setpoint.x, setpoint.y, height_m
-        level_w = self._apply(name, 0.0 if setpoint.stop else setpoint.power_w, setpoint.duty)
+        level_w = self._apply(name)
         self._ledger.applied(name, setpoint, level_w)
 
     def _on_stop_flag(self, names: list[str], _topic: str, payload: bytes, _retained: bool) -> None:
@@ -104,38 +113,35 @@ class BeaconHost:
 
     def _stop(self, names: list[str]) -> None:
         for name in names:
-            self._leases[name].stopped, row = True, self._site.beacons.row_of[name]
-            self._world.target_m[row] = self._world.position_m[row]
-            self._apply(name, 0.0, None, failsafe=True)
+            self._leases[name].stop()
+            self._halt(name)
 
     def _end_leases(self, now: float) -> None:
         for name, lease in self._leases.items():
-            if lease.ends_at <= now:
-                lease.ends_at, row = math.inf, self._site.beacons.row_of[name]
-                self._world.target_m[row] = self._world.position_m[row]
-                failsafe_w = 0.0 if lease.stopped else float(self._site.beacons.failsafe_w[row])
-                log.info("lease ended", id=name, power_w=failsafe_w)
-                self._apply(name, failsafe_w, None, failsafe=True)
+            if lease.expire(now):
+                log.info("lease ended", id=name, power_w=lease.power_w)
+                self._halt(name)
         self._next_expiry = min(lease.ends_at for lease in self._leases.values())
 
-    def _apply(
-        self, name: str, power_w: float, duty: float | None, failsafe: bool = False
-    ) -> float:
-        world, row = self._world, self._site.beacons.row_of[name]
-        world.apply(row, power_w, 1.0 if duty is None else duty)
-        level_w, self._changed = float(world.level_w(slice(row, row + 1))[0]), True
+    def _halt(self, name: str) -> None:
+        """Without a lease, a mobile beacon stays where it is."""
+        row = self._site.beacons.row_of[name]
+        self._world.target_m[row] = self._world.position_m[row]
+        self._apply(name)
+
+    def _apply(self, name: str) -> float:
+        """Radiate what the lease says, and publish that. Returns the level."""
+        world = self._world
+        lease = self._leases[name]
+        row = self._site.beacons.row_of[name]
+        world.apply(row, lease.power_w, 1.0 if lease.duty is None else lease.duty)
+        self._changed = True
+        level_w = float(world.level_w(slice(row, row + 1))[0])
         if world.alive[row]:
-            mobile = self._site.beacons.mobile[row]
-            x, y, z = world.position_m[row].tolist() if mobile else (None, None, None)
-            state = BeaconState(
-                slot=self._leases[name].slot,
-                power_w=level_w,
-                duty=duty,
-                failsafe=failsafe or None,
-                x=x,
-                y=y,
-                z=z,
-            )
+            state = lease.state(level_w)
+            if self._site.beacons.mobile[row]:
+                position_m = dict(zip("xyz", world.position_m[row].tolist(), strict=True))
+                state = state.model_copy(update=position_m)
             self._link_of[name].publish(self._topics.beacon_state(name), state.encode())
         return level_w
 

@@ -111,6 +111,15 @@ class Report(Message):
         return self
 
 
+class Packet(Message):
+    """`device/<id>/packet`: a tag without a gauge was heard. `{}` is once."""
+
+    count: Annotated[int, Field(ge=0, le=1_000_000)] = 1
+    """How often, since the last such message."""
+    received_w: Annotated[float, Field(ge=0, le=1e3)] | None = None
+    """The RF power that reaches the tag, if it measures that."""
+
+
 class RelayedReport(Report):
     """One entry of a gateway's batch."""
 
@@ -160,6 +169,8 @@ class Setpoint(Message):
     """An emergency stop: stay at zero, even when the lease ends, until a setpoint without it."""
     run: Name | None = None
     """Slot numbers can be compared within one run only."""
+    term: Counter | None = None
+    """As on `slot`. While a lease is in force, a beacon ignores runs with a lower term."""
     x: Metres | None = None
     """Where a mobile beacon should go, with `y` and `z`."""
     y: Metres | None = None
@@ -170,7 +181,10 @@ class BeaconState(Message):
     """`beacon/<id>/state`: what the beacon applied, sent for each setpoint and each lease's end."""
 
     slot: Counter | None = None
-    """That of the setpoint."""
+    """That of the newest setpoint taken."""
+    run: Name | None = None
+    """That of the same setpoint, with its `term`."""
+    term: Counter | None = None
     power_w: Watts
     """The power that it applied."""
     duty: Share | None = None

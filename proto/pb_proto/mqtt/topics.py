@@ -34,6 +34,9 @@ class Topics:
     def battery(self, device_id: str) -> str:
         return f"{self.root}/device/{device_id}/battery"
 
+    def packet(self, device_id: str) -> str:
+        return f"{self.root}/device/{device_id}/packet"
+
     def batteries(self, gateway_id: str) -> str:
         return f"{self.root}/gateway/{gateway_id}/batteries"
 
