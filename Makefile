@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The tests start hundreds of processes, and each would compile every module again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint test-containers test-install install testbed testbed-down
+.PHONY: demo test test-slow lint test-containers test-install mutate install testbed testbed-down
 
 demo: $(VENV)/.all
 	$(BIN)/pbemu demo
@@ -28,6 +28,9 @@ test-containers: $(VENV)/.dev
 test-install: $(VENV)/.dev
 	.ci/try-installs $(BIN)/python
 
+mutate: $(VENV)/.mutate
+	$(BIN)/python tests/safety/mutate.py
+
 install:
 	systemd/install.sh $(SITE)
 
@@ -42,6 +45,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # The stamp is named after the extra that it stands for.
-$(VENV)/.all $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.all $(VENV)/.dev $(VENV)/.mutate: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	.ci/install $(BIN)/python -e '.[$*]'
 	@touch $@
