@@ -1,5 +1,4 @@
 import dataclasses
-import os
 import shutil
 import tomllib
 from pathlib import Path
@@ -21,26 +20,6 @@ from pb_proto.section import Section
 HEAD = 'name = "lab"\ndevices = "devices.csv"\nbeacons = "beacons.csv"\n'
 REQUIRED = {"name": "lab", "devices": "d.csv", "beacons": "b.csv"}
 CURVE = "input_dbm,efficiency\n-10,20\n0,50\n"
-
-
-@pytest.fixture(autouse=True)
-def no_variables(monkeypatch):
-    for name in [name for name in os.environ if name.startswith("PB_")]:
-        monkeypatch.delenv(name)
-
-
-@pytest.fixture
-def folder_with(tmp_path):
-    def folder_with(toml="", **tables):
-        folder = tmp_path / "site"
-        folder.mkdir(exist_ok=True)
-        (folder / "site.toml").write_text(HEAD + toml)
-        usual = {"devices": "id,x,y\nd1,0,0\nd2,4,0\n", "beacons": "id,x,y,z\nb1,1,0,2\n"}
-        for name, text in (usual | tables).items():
-            (folder / f"{name}.csv").write_text(text)
-        return folder
-
-    return folder_with
 
 
 def test_flags_beat_variables_beat_the_file_beat_defaults(folder_with, monkeypatch):
@@ -137,6 +116,7 @@ def test_a_misspelt_flag_is_named():
         load_settings(None, {"control.polcy": "lp"}, REQUIRED)
 
 
+@pytest.mark.slow
 @given(
     st.dictionaries(
         st.sampled_from(sorted(key_types(Settings))),

@@ -315,4 +315,5 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(InputError, match="No space"):
         write_table(path, ["a"], [[1]])
-    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("t.csv", "old")]
+    left = {file.name: file.read_text() for file in tmp_path.iterdir()}
+    assert left == {"t.csv": "old", "t.csv.bak": "old"}

@@ -26,7 +26,7 @@ from pb_proto.errors import InputError
 
 SITE_FILE_NAME = "site.toml"
 
-_PREFIX = "PB_"
+VARIABLE_PREFIX = "PB_"
 _KEY_TYPES = key_types(Settings)
 # Text that may start with a bracket without being a list or a table.
 _VERBATIM = ("name", "mqtt.host", "mqtt.username", "mqtt.password", "metrics.host")
@@ -34,7 +34,7 @@ _VERBATIM = ("name", "mqtt.host", "mqtt.username", "mqtt.password", "metrics.hos
 
 class _Variables(BaseSettings, Settings):
     model_config = SettingsConfigDict(
-        env_prefix=_PREFIX, env_nested_delimiter="__", env_ignore_empty=True
+        env_prefix=VARIABLE_PREFIX, env_nested_delimiter="__", env_ignore_empty=True
     )
 
 
@@ -83,7 +83,7 @@ def load_settings(
         _Source(_from_flags(overrides or {}), here, lambda _, c: InputError(f"command line: {c}")),
         _Source(_from_environment(), here, lambda k, c: InputError(f"{_variable(k)}: {c}")),
         base,
-        _Source(_nested(defaults or {}), here, lambda _, cause: InputError(cause)),
+        _Source(nested(defaults or {}), here, lambda _, cause: InputError(cause)),
     ]
 
     def source_of(key: Key) -> _Source:
@@ -116,7 +116,7 @@ def _from_flags(overrides: Mapping[str, Any]) -> dict[str, Any]:
     for key in overrides:
         if not _is_known(key):
             raise InputError(f"--set {key}: no such setting{suggestion(key, list(_KEY_TYPES))}")
-    return _nested({key: _flag_value(key, value) for key, value in overrides.items()})
+    return nested({key: _flag_value(key, value) for key, value in overrides.items()})
 
 
 def _flag_value(key: str, value: Any) -> Any:
@@ -137,8 +137,8 @@ def _flag_value(key: str, value: Any) -> Any:
 def _from_environment() -> dict[str, Any]:
     # pydantic-settings passes over a variable that it does not know.
     for name in sorted(os.environ):
-        key = name[len(_PREFIX) :].lower().replace("__", ".")
-        if name.upper().startswith(_PREFIX) and not _is_known(key):
+        key = variable_key(name)
+        if name.upper().startswith(VARIABLE_PREFIX) and not _is_known(key):
             advice = re.sub(
                 r"(?<=mean )[\w.]+",
                 lambda near: _variable(tuple(near[0].split("."))),
@@ -156,11 +156,17 @@ def _is_known(key: str) -> bool:
     return key in _KEY_TYPES or get_origin(_KEY_TYPES.get(key.rpartition(".")[0])) is dict
 
 
+def variable_key(name: str) -> str:
+    """The dotted key that an environment variable sets: `PB_MQTT__PORT` sets `mqtt.port`."""
+    return name[len(VARIABLE_PREFIX) :].lower().replace("__", ".")
+
+
 def _variable(key: Key) -> str:
-    return _PREFIX + dotted(key).partition("[")[0].replace(".", "__").upper()
+    return VARIABLE_PREFIX + dotted(key).partition("[")[0].replace(".", "__").upper()
 
 
-def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Dotted keys as tables within tables."""
     result: dict[str, Any] = {}
     for key, value in flat.items():
         for part in reversed(key.split(".")):

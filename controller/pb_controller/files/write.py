@@ -1,8 +1,6 @@
 """A `Site` written as a folder that can be moved, without losing anything that was there."""
 
 import io
-import itertools
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +8,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from pb_controller.files.notes import warn
+from pb_controller.files.output import back_up, free_name
 from pb_controller.files.sources import SITE_FILE_NAME
-from pb_controller.files.tables.files import warn, write_bytes
+from pb_controller.files.tables.files import write_bytes
 from pb_controller.files.tables.writer import write_table
 from pb_controller.files.toml_file import Key, with_paths
 from pb_controller.model.nodes import Nodes
@@ -42,7 +42,7 @@ def write_site(site: Site, folder: Path) -> list[Path]:
         BEACONS_FILE_NAME: _node_table(site.beacons, settings.beacon, references.table),
         SITE_FILE_NAME: _site_toml(settings, references),
     }
-    backups = [_back_up(folder / name, content) for name, content in contents.items()]
+    backups = [back_up(folder / name, content) for name, content in contents.items()]
     for name, content in contents.items():
         if (folder / name).is_symlink():
             (folder / name).unlink()  # The file that it points to is not ours.
@@ -74,7 +74,7 @@ class _References:
             return name
         content = path.read_bytes()
         (self._folder / "tables").mkdir(exist_ok=True)
-        copy = _free_name(
+        copy = free_name(
             lambda n: self._folder / "tables" / f"{path.stem}{n}{path.suffix}", content
         )
         write_bytes(copy, content)
@@ -113,18 +113,3 @@ def _node_table(nodes: Nodes, shared: Section, name_of_table: Callable[[Path], s
     text = io.StringIO()
     write_table(text, list(columns), zip(*columns.values(), strict=True))
     return text.getvalue().encode()
-
-
-def _back_up(path: Path, new_content: bytes) -> Path | None:
-    if not path.is_file() or (old_content := path.read_bytes()) == new_content:
-        return None
-    backup = _free_name(lambda number: path.with_name(f"{path.name}{number}.bak"), old_content)
-    # With its mode, since an old site file may hold a password.
-    shutil.copy2(path, backup)
-    return backup
-
-
-def _free_name(numbered: Callable[[str], Path], content: bytes) -> Path:
-    """The first name that is unused, or that already holds this content."""
-    paths = (numbered(f".{count}" if count > 1 else "") for count in itertools.count(1))
-    return next(p for p in paths if not p.exists() or (p.is_file() and p.read_bytes() == content))

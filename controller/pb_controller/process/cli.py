@@ -33,6 +33,8 @@ _EXTRA_OF_MODULE = {
     "cryptography": "ledger",
     "joblib": "study",
     "distributed": "dask",
+    "pandas": "tables",
+    "gymnasium": "gym",
 }
 
 

@@ -1,8 +1,12 @@
 """Bytes to text: Unicode in any form, or a Windows code page.
 
-A file does not name its code page, and statistical detectors fail on a few short names, so the
-evidence used is spelling. Bytes that it cannot settle stay undecoded (as lone surrogates): they do
-no harm in a column of notes, and are refused where they would become an id.
+A file does not name its code page. Statistical detectors need more text than a table's few short
+names: charset-normalizer 3.5 misreads 8 of the 16 names in this module's tests, also when it is
+limited to the code pages below. So each code page is tried, and kept if the words that it gives
+obey the spelling rules of a language that uses it.
+
+Bytes that this cannot settle stay undecoded (as lone surrogates). They do no harm in a column of
+notes, and are refused where they would become an id.
 """
 
 # ruff: noqa: RUF001 (alphabets look alike)

@@ -3,10 +3,7 @@
 import os
 import secrets
 import stat
-import sys
 from pathlib import Path
-
-import structlog
 
 from pb_proto.errors import InputError
 
@@ -49,8 +46,3 @@ def write_bytes(path: Path, content: bytes) -> None:
     finally:
         if draft.exists():
             draft.unlink()
-
-
-def warn(path: Path, message: str) -> None:
-    # Bound to stderr here, because commands that print data do not set up logging.
-    structlog.wrap_logger(structlog.WriteLogger(sys.stderr)).warning(message, file=str(path))

@@ -12,8 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
+from pb_controller.files.notes import warn
 from pb_controller.files.tables.encoding import UNDECODED, UNDECODED_CAUSE, decode
-from pb_controller.files.tables.files import read_bytes, warn
+from pb_controller.files.tables.files import read_bytes
 from pb_controller.files.tables.grid import Grid, split_text
 from pb_controller.files.tables.headings import Column
 from pb_controller.files.tables.layout import Layout, find_layout

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from pb_controller.files.tables.files import write_bytes
+from pb_controller.files.output import write_output
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -20,7 +20,7 @@ def write_table(
     *,
     spreadsheet_safe: bool = False,
 ) -> None:
-    """A path is replaced atomically.
+    """A path is replaced atomically, and a file that was there is kept as a backup.
 
     `spreadsheet_safe` puts an apostrophe before text that a spreadsheet would run as a formula.
     That changes ids, so it is for reports and not for tables that are read again.
@@ -28,7 +28,7 @@ def write_table(
     if isinstance(target, Path):
         text = io.StringIO()
         write_table(text, header, rows, spreadsheet_safe=spreadsheet_safe)
-        write_bytes(target, text.getvalue().encode())
+        write_output(target, text.getvalue().encode())
         return
     writer = csv.writer(target, lineterminator="\n")
     writer.writerow([_cell(heading, spreadsheet_safe) for heading in header])

@@ -1,6 +1,6 @@
-"""Coordinates and areas, as settings give them."""
+"""Coordinates and areas as settings give them, and the `[tables]` settings."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import (
     AfterValidator,
@@ -27,3 +27,18 @@ class Area(Section):
     """From and to, in metres."""
     y: Span
     """From and to, in metres."""
+
+
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Longitude = Annotated[Number, Field(ge=-180, le=180)]
+
+
+class TableSettings(Section):
+    origin: tuple[Latitude, Longitude] | None = None
+    """`[latitude, longitude]` of the point x = 0, y = 0, for tables that are in degrees."""
+    xy_unit: Literal["m", "cm", "mm", "ft", "in", "degrees"] | None = None
+    """The unit of coordinates that name none. When absent: metres, if that is plausible."""
+    ignore: list[str] = []
+    """Headings of columns to leave unread, without a warning."""
+    strict: bool = False
+    """Refuse any cell that does not fit its column, also in columns that release 0.1 ignored."""
