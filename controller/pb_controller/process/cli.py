@@ -5,6 +5,7 @@ Exit 0 on success, 1 on a failed run or check, 2 on bad input, and never with a 
 
 import gc
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from pb_proto.errors import InputError, RunError
 
@@ -36,6 +38,37 @@ _EXTRA_OF_MODULE = {
     "pandas": "tables",
     "gymnasium": "gym",
 }
+# The groups of `--help`, in its order. A command that is not listed comes last.
+_COMMANDS_BY_TASK = {
+    "pbctl": {
+        "Plan a site": ("plan", "check", "calibrate", "allocate", "split"),
+        "Set it up": ("acl", "keys", "foreign", "schemas"),
+        "Run it": ("run", "agent"),
+        "Watch and steer it": ("status", "dashboard", "stop", "resume", "override"),
+        "Look back": ("history", "report", "export", "replay", "verify"),
+    },
+    "pbemu": {
+        "Try it": ("demo", "layout"),
+        "Simulate, without a broker": ("simulate", "study"),
+        "Stand in for hardware": ("beacon", "device", "equipment"),
+    },
+}
+
+
+class _PlainFlags:
+    """Mixin for a command: its help shows no value type, `<bool>`, beside a flag."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for parameter in ctx.command.get_params(ctx):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        super().format_help(ctx, formatter)  # type: ignore[misc]
+
+
+class _Command(_PlainFlags, TyperCommand): ...
+
+
+class _Program(_PlainFlags, TyperGroup): ...
 
 
 def overrides(pairs: list[str] | None, **flags: Any) -> dict[str, Any]:
@@ -60,6 +93,7 @@ def tune_process() -> None:
 
 def run_program(name: str, summary: str, package: str) -> None:
     """Run the command named on the command line: the module of that name in `package`."""
+    _use_utf8()
     tune_process()
     try:
         _build_app(name, summary, package)(prog_name=name)
@@ -80,9 +114,22 @@ def run_program(name: str, summary: str, package: str) -> None:
         _fail(f"internal error: {error!r} (PBCTL_TRACEBACK=1 shows where)", 1)
 
 
+def _use_utf8() -> None:
+    """Let names with accents work in any locale: in arguments, file names and output."""
+    if sys.getfilesystemencoding() == "ascii" and not sys.flags.utf8_mode:
+        # Python fixes the encoding of arguments and file names at its start, so start it again.
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def _build_app(name: str, summary: str, package: str) -> typer.Typer:
     app = typer.Typer(
-        help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+        cls=_Program,
+        help=summary,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
     )
 
     def show_version(wanted: bool) -> None:
@@ -102,12 +149,17 @@ def _build_app(name: str, summary: str, package: str) -> typer.Typer:
         ] = False,
     ) -> None: ...
 
-    names = [
-        found.name for found in pkgutil.iter_modules(importlib.import_module(package).__path__)
-    ]
+    modules = pkgutil.iter_modules(importlib.import_module(package).__path__)
+    present = [module.name for module in modules if not module.name.startswith("_")]
+    groups = _COMMANDS_BY_TASK.get(name, {})
+    task_of = {command: task for task, commands in groups.items() for command in commands}
+    in_order = [command for command in dict.fromkeys([*task_of, *present]) if command in present]
     # Importing only the wanted command keeps the daemon small and start-up quick.
-    for command in [n for n in names if n in sys.argv[1:2]] or names:
-        app.command(command)(importlib.import_module(f"{package}.{command}").command)
+    wanted = [command for command in in_order if command in sys.argv[1:2]]
+    for command in wanted or in_order:
+        function = importlib.import_module(f"{package}.{command}").command
+        task = task_of.get(command, "Other commands")
+        app.command(command, cls=_Command, rich_help_panel=task)(function)
     return app
 
 
