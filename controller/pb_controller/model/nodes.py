@@ -18,8 +18,12 @@ class Nodes:
 
     @classmethod
     def build(cls, ids: Sequence[str], position_m: Floats, shared: Section, **columns: Any) -> Self:
-        """Nodes with the `shared` settings, except where a column gives a key row by row."""
-        keys = {key: np.full(len(ids), value) for key, value in shared} | columns
+        """Nodes with the `shared` settings, except where a column gives a key row by row.
+
+        A setting that is None becomes NaN.
+        """
+        keys = {key: np.full(len(ids), np.nan if value is None else value) for key, value in shared}
+        keys |= columns
         position_m = np.asarray(position_m, dtype=float)
         return cls(tuple(ids), np.pad(position_m, ((0, 0), (0, 3 - position_m.shape[1]))), **keys)
 
