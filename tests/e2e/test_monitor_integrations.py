@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import signal
 import subprocess
 import urllib.error
@@ -17,6 +18,7 @@ from pb_emulator.demo.broker import free_port
 from support.rig import eventually
 from support.sites import ROOT, make_site
 
+PROMETHEUS = ROOT / "examples" / "prometheus"
 ODD_ID = 'dé "{{ 1 }}"'
 NODE_TOPICS = {"device/d0/info", f"device/{ODD_ID}/info", "beacon/b0/info", "beacon/b1/info"}
 SITE_TOPICS = {"summary", "layout", "snapshot", "controller/status", "controller/stop"}
@@ -85,6 +87,7 @@ def test_the_tree_and_discovery_come_back_after_a_broker_restart_with_no_new_slo
     seen.client.publish("homeassistant/status", "online")
     seen.next("homeassistant/device/pb_lab_controller/config", since=mark)
     switch = configs["homeassistant/device/pb_lab_controller/config"]["components"]["stop"]
+    assert switch["entity_category"] == "config"  # "turn off" for an area passes these over
     for payload, stopped in ((switch["payload_on"], True), (switch["payload_off"], False)):
         mark = seen.mark()
         seen.client.publish(switch["command_topic"], payload)
@@ -104,6 +107,16 @@ def promtool(*arguments, text=None):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
+@pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool (Debian: prometheus)")
+def test_promtool_accepts_the_metrics_and_the_example_rules(rig):
+    port = free_port()
+    rig.up(small_site(speed=1200, metrics={"port": port}), "controller").next("summary")
+    eventually(lambda: fetch(port, "/healthz")[0] == 200)
+    promtool("check", "metrics", text=fetch(port, "/metrics")[1])
+    promtool("check", "config", PROMETHEUS / "prometheus.yml")
+    promtool("test", "rules", PROMETHEUS / "alerts_test.yml")
+
+
 def test_metrics_health_and_a_reload_that_removes_nodes(rig):
     port = free_port()
     site = small_site(speed=1200, metrics={"port": port}, home_assistant={"enabled": True})
@@ -111,15 +124,11 @@ def test_metrics_health_and_a_reload_that_removes_nodes(rig):
     seen.next("summary", lambda summary: summary["devices_silent"] == 2)
     eventually(lambda: fetch(port, "/healthz")[0] == 200)  # trouble is not ill health
     metrics = fetch(port, "/metrics")[1]
-    promtool("check", "metrics", text=metrics)
     values = dict(line.rsplit(" ", 1) for line in metrics.splitlines() if line[0] != "#")
     assert float(values["pb_radiated_joules_total"]) > 0
     assert values["pb_devices_silent"] == "2.0"
-    rules = ROOT / "examples" / "prometheus"
-    for name in re.findall(r"pb_\w+", (rules / "alerts.yml").read_text()):
+    for name in re.findall(r"pb_\w+", (PROMETHEUS / "alerts.yml").read_text()):
         assert any(key.partition("{")[0] == name for key in values), name
-    promtool("check", "config", rules / "prometheus.yml")
-    promtool("test", "rules", rules / "alerts_test.yml")
 
     assert len(entries(retained_with(rig, NODE_TOPICS))) == 5
     first = np.array([0])

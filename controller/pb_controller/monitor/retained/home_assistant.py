@@ -98,6 +98,9 @@ class Discovery:
             "platform": "switch",
             "name": "Emergency stop",
             "icon": "mdi:stop-circle",
+            # Turning this switch off resumes radiation. Home Assistant leaves configuration
+            # entities out when it turns off a whole area or device.
+            "entity_category": "config",
             "command_topic": self._topics.request,
             "payload_on": Request(action="stop").encode().decode(),
             "payload_off": Request(action="resume").encode().decode(),
