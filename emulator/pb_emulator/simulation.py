@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.policies.base import Policy
 from pb_controller.core.slot import Outcome, run_slot
 from pb_controller.core.state import initial_state
 from pb_controller.files.keys import read_secrets
@@ -50,7 +51,7 @@ class Result:
         return self.outages / self.device_slots
 
 
-def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
+def steps(site: Site, truth: Truth, slots: int, policy: Policy | None = None) -> Iterator[Step]:
     """`site` is what the controller believes."""
     devices, beacons = DeviceWorld(truth, np.arange(len(site.devices))), BeaconWorld(truth)
     reporter, state = Reporter(devices), initial_state(site)
@@ -67,7 +68,7 @@ def steps(site: Site, truth: Truth, slots: int) -> Iterator[Step]:
             acknowledged_w=acknowledged_w,
             beacon_position_m=np.where(beacons.alive[:, None], beacons.position_m, np.nan),
         )
-        outcome = run_slot(site, state, inputs)
+        outcome = run_slot(site, state, inputs, policy=policy)
         site, state = outcome.site, outcome.state
         beacons.enter(slot)
         beacons.apply(slice(None), outcome.setpoints.level_w, outcome.setpoints.duty)

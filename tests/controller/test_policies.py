@@ -4,9 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pb_controller.core import allocate, strategy
+from pb_controller.core import strategy
 from pb_controller.core.explain import Trouble
 from pb_controller.core.inputs import Inputs, Reports
+from pb_controller.core.policies import least_power
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
 from pb_controller.files.load import load_site
@@ -153,7 +154,7 @@ def test_a_failed_solver_falls_back_to_the_strongest_beacons_and_says_so_once(mo
     def broken(*_):
         raise SolverError("out of order")
 
-    monkeypatch.setattr(allocate, "solve", broken)
+    monkeypatch.setattr(least_power, "solve", broken)
     monkeypatch.setattr(strategy, "solve", broken)
     result = run(hall(control={"budget_w": 20}), 150)
     assert result.outages == 0

@@ -1,6 +1,5 @@
 """Turn demand into a level and a duty cycle for every beacon."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,7 @@ from pb_controller.model.field import Field
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
 from pb_controller.safety.limits import Limits, OnAir
-from pb_controller.solvers.problem import Problem, Solution
-from pb_controller.solvers.solve import solve
+from pb_controller.solvers.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +60,14 @@ class Supply:
         )
 
 
-def available_supply(site: Site, state: State, inputs: Inputs, on_air: OnAir) -> Supply:
-    """The paper's policies take the model's gains as true; `predictive` uses what it learned."""
-    beacons, control, fleet = site.beacons, site.settings.control, state.fleet
+def available_supply(
+    site: Site, state: State, inputs: Inputs, on_air: OnAir, learned: bool
+) -> Supply:
+    """With the model's gains, or with those that have been `learned`."""
+    beacons = site.beacons
+    fleet = state.fleet
     links, others_w = site.links, ambient_w(site, inputs)
-    if control.policy == "predictive":
+    if learned:
         links = learned_links(site, state.belief.mean[:, FACTORS])
         others_w = others_w * state.belief.mean[:, -1]
     limits = Limits.of(site, inputs.vacant)
@@ -83,19 +84,6 @@ def available_supply(site: Site, state: State, inputs: Inputs, on_air: OnAir) ->
         lower_w = limits.granted_w(inputs.fixed_w) * usable
         upper_w = np.where(fixed, lower_w, upper_w)
     return Supply(limits, links, lower_w, upper_w, links.at_least(upper_w) + others_w, others_w)
-
-
-def allocate(
-    site: Site, state: State, supply: Supply, demand: Demand, keep_going: Callable[[], bool]
-) -> Solution:
-    policy, unlimited = site.settings.control.policy, site.settings.control.budget_w is None
-    if policy == "approx":
-        return Solution(strongest_beacon_w(supply, demand), 0.0)
-    beyond_reach = (demand.need_w >= supply.reach_w) & (supply.reach_w > 0)
-    if policy == "lp" and unlimited and supply.limits.exposure is None and beyond_reach.any():
-        # Every beacon adds something, so only full power meets a need that was capped at it.
-        return Solution(supply.upper_w, 0.0, state.warm_start)
-    return solve(supply.problem(site, demand.need_w, demand.worth_w), state.warm_start, keep_going)
 
 
 def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
@@ -133,7 +121,7 @@ def waveform_yield(
 ) -> Floats:
     """The solver sees mean powers; this running ratio corrects later needs for the switching."""
     known = state.service.waveform_yield
-    if not site.coarse:
+    if not site.coarse and setpoints.duty.min() >= 1 and (known == 1).all():
         return known
     steady_w = site.harvesters.output_w(supply.incident_w(setpoints.mean_w))
     ratio = np.divide(harvested_w, steady_w, out=known.copy(), where=steady_w > 0)

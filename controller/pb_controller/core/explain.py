@@ -11,11 +11,11 @@ from pb_controller.core.allocate import Supply
 from pb_controller.core.demand import BLIND_RATION, expected_draw_w, silent
 from pb_controller.core.fleet import MISSED_ACKNOWLEDGEMENTS
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.policies.base import Decision, Policy
 from pb_controller.core.state import FACTORS, LEARNED_LINKS, State
 from pb_controller.core.verdicts import REASONS, Verdict
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
-from pb_controller.solvers.problem import SolverError
 from pb_proto.mqtt.messages import Event
 
 MAX_EVENTS_OF_A_KIND = 100  # per slot; the retained device topics and the summary have the rest
@@ -100,7 +100,8 @@ class Explainer:
     shortfall_j: Floats
     before: State
     verdict: Ints
-    failure: SolverError | None
+    policy: Policy
+    decision: Decision
 
     def events(self) -> list[Event]:
         site, reports, before, verdict = self.site, self.inputs.reports, self.before, self.verdict
@@ -125,15 +126,18 @@ class Explainer:
                     else Event(kind=ends, id=ids[row], reason=f"no longer {starts}")
                     for row in (changed & trouble.value).nonzero()[0][:MAX_EVENTS_OF_A_KIND]
                 ]
-        if self.failure and not before.strategy.solver_failed:
+        failure = self.decision.solver_failure
+        if failure and not before.strategy.solver_failed:
             fallback = "until it recovers, each device is fed by its strongest beacon alone"
-            events.append(Event(kind="solver_failed", reason=f"{self.failure}; {fallback}"))
+            events.append(Event(kind="solver_failed", reason=f"{failure}; {fallback}"))
+        if self.decision.policy_failure:
+            events.append(Event(kind="policy_failed", reason=self.decision.policy_failure))
         return events
 
     def reason(self, trouble: Trouble, row: int) -> str:
         """`row` is a device's or a beacon's, as the trouble implies."""
         state, ration = self.state, f"it is given {BLIND_RATION} times its expected draw"
-        if self.site.settings.control.policy != "predictive":
+        if not self.policy.learns:
             ration = "the model's estimate stands in"
         match trouble:
             case Trouble.SHORT:
@@ -193,6 +197,6 @@ class Explainer:
             return f"the exposure limit holds {name} back; move it further from people"
         if state.service.sacrificed[row]:
             return "the site's limits leave too little for it; raise its priority"
-        if control.policy == "approx" and at_full:
-            return f"`approx` counts on {name} alone, and that is at full power"
+        if self.policy.strongest_beacon_only and at_full:
+            return f"`{control.policy}` counts on {name} alone, and that is at full power"
         return "more than the beacons can deliver in one slot; charging goes on in the next"

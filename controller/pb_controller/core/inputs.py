@@ -59,6 +59,10 @@ class Inputs:
     kept_share: Floats = field(default_factory=lambda: np.zeros(0))
     # Per occupied area, whether its sensor says that nobody is there. Empty if none does.
     vacant: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    # Per device, or empty if no tag was heard: its packets since the last slot, and the RF power
+    # that it last said it receives.
+    packets: Floats = field(default_factory=lambda: np.zeros(0))
+    received_w: Floats = field(default_factory=lambda: np.zeros(0))
 
     @staticmethod
     def plain(site: Site, slot: int, reports: Reports, **given: Any) -> "Inputs":

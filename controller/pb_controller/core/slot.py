@@ -12,21 +12,21 @@ from functools import cached_property
 
 import numpy as np
 
-from pb_controller.core import allocate, demand, motion
+from pb_controller.core import allocate, motion
 from pb_controller.core.estimate import estimate, forgive, unlearn
 from pb_controller.core.explain import Explainer, find_troubles
 from pb_controller.core.fleet import commanded, observe_fleet
 from pb_controller.core.forecast import ambient_w, forecast_harvest
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.policies import policy_named
+from pb_controller.core.policies.base import Policy, Situation
 from pb_controller.core.state import ENERGY, State, carry_over
-from pb_controller.core.strategy import review
 from pb_controller.core.trust import weigh_trust
 from pb_controller.core.validate import validate
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
 from pb_controller.safety.limits import OnAir
-from pb_controller.solvers.problem import Solution, SolverError
 from pb_proto.mqtt.messages import Event
 
 _SHORTFALL_TOLERANCE = 1e-5  # of what is due; less is the solver's rounding
@@ -55,36 +55,41 @@ class Outcome:
     gap: float
     explainer: Explainer
 
+    @property
+    def policy_failure(self) -> str | None:
+        return self.explainer.decision.policy_failure
+
     @cached_property
     def events(self) -> list[Event]:
         return self.explainer.events()
 
 
 def run_slot(
-    site: Site, state: State, inputs: Inputs, keep_going: Callable[[], bool] = lambda: True
+    site: Site,
+    state: State,
+    inputs: Inputs,
+    keep_going: Callable[[], bool] = lambda: True,
+    policy: Policy | None = None,
 ) -> Outcome:
+    """Without a `policy`, the built-in one that `control.policy` names decides."""
+    before = state
     seen = observe(site, state, inputs)
-    before, site, state, control = state, seen.site, seen.state, site.settings.control
+    site = seen.site
+    state = seen.state
+    control = site.settings.control
+    if policy is None:
+        policy = policy_named(control.policy)
 
     on_air = inputs.on_air
     if not len(on_air.barred):
         on_air = OnAir.after(Waveform(state.fleet.level_w, state.fleet.duty))
-    supply = allocate.available_supply(site, state, inputs, on_air)
-    failure = None
-    if control.policy == "predictive":
-        try:
-            state = review(site, state, supply, keep_going)
-        except SolverError as error:
-            failure = error
-        wanted = demand.predictive_demand(site, state, supply.reach_w, supply.upper_w)
-    else:
-        wanted = demand.threshold_demand(site, seen.energy_j, supply.reach_w)
-    try:
-        solution = allocate.allocate(site, state, supply, wanted, keep_going)
-    except SolverError as error:
-        failure, solution = error, Solution(allocate.strongest_beacon_w(supply, wanted), 1.0)
+    supply = allocate.available_supply(site, state, inputs, on_air, policy.learns)
+    decision = policy.decide(Situation(site, state, inputs, seen.energy_j, supply, keep_going))
+    state = decision.state
+    wanted = decision.demand
+    solution = decision.solution
 
-    shaped = allocate.shape(site, supply.limits, solution.power_w, on_air)
+    shaped = decision.waveform or allocate.shape(site, supply.limits, solution.power_w, on_air)
     setpoints = supply.limits.permit(shaped, on_air)
 
     harvest_w = allocate.harvest_w(site, supply, setpoints)
@@ -99,7 +104,7 @@ def run_slot(
         state,
         fleet=fleet,
         service=replace(state.service, trouble=device_trouble, waveform_yield=waveform_yield),
-        strategy=replace(state.strategy, solver_failed=failure is not None),
+        strategy=replace(state.strategy, solver_failed=decision.solver_failure is not None),
         warm_start=solution.warm_start,
     )
 
@@ -113,7 +118,7 @@ def run_slot(
         shortfall_j=shortfall_j,
         gap=solution.gap,
         explainer=Explainer(
-            site, state, inputs, supply, shortfall_j, before, seen.verdict, failure
+            site, state, inputs, supply, shortfall_j, before, seen.verdict, policy, decision
         ),
     )
 

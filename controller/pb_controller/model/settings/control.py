@@ -1,23 +1,21 @@
 """The `[control]` settings: the policy and the slot."""
 
-from typing import Literal
-
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from pb_proto.section import Number, Section
 
-Policy = Literal["predictive", "lp", "approx"]
+PAPER_THRESHOLD_J = 0.25
 
 
 class ControlSettings(Section):
-    policy: Policy = "predictive"
-    """How powers are chosen; `lp` and `approx` are the paper's."""
+    policy: str = Field("predictive", min_length=1)
+    """`predictive`, the paper's `lp` or `approx`, or your own, as `module:name`."""
+    policy_timeout_s: Number = Field(10.0, gt=0)
+    """How long your own policy may take for a slot, in real seconds. The deadline also holds."""
     slot_s: Number = Field(120.0, ge=1e-3, le=86400)
     """The length of a slot, in site seconds."""
-    threshold_j: Number = Field(0.25, ge=0)
-    """What `lp` and `approx` charge to, and the reserve that `predictive` defends."""
+    threshold_j: Number = Field(PAPER_THRESHOLD_J, ge=0)
+    """What `lp` and `approx` charge to, and once changed, the default `device.reserve`."""
     window: Number = Field(0.25, gt=0, le=0.75)
     """The share of a slot for which reports are awaited."""
     lease_slots: Number = Field(2.5, ge=1.5, le=10)

@@ -1,0 +1,30 @@
+"""`predictive`: the least summed power that covers each device's learned draw.
+
+Batteries absorb the noise in consumption, so the beacons stay near their cheapest mix.
+"""
+
+from dataclasses import replace
+
+from pb_controller.core.demand import predictive_demand
+from pb_controller.core.policies.base import Decision, Situation
+from pb_controller.core.policies.least_power import least_power
+from pb_controller.core.strategy import review
+from pb_controller.solvers.problem import SolverError
+
+
+class Predictive:
+    learns = True
+    strongest_beacon_only = False
+
+    def decide(self, situation: Situation) -> Decision:
+        site = situation.site
+        supply = situation.supply
+        failure = None
+        try:
+            state = review(site, situation.state, supply, situation.keep_going)
+        except SolverError as error:
+            state = situation.state
+            failure = str(error)
+        demand = predictive_demand(site, state, supply.reach_w, supply.upper_w)
+        decision = least_power(replace(situation, state=state), demand)
+        return replace(decision, solver_failure=decision.solver_failure or failure)
