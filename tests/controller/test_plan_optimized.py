@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from pb_controller.planning.fewest import count_that_would_do, place_fewest
 from pb_controller.planning.floor import Floor
-from pb_controller.planning.layout import Layout
+from pb_controller.planning.gradient.placement import Placement
 from pb_controller.planning.moves import best_moves
 from pb_controller.planning.place import place
 from pb_controller.planning.relocate import relocate
@@ -134,7 +134,9 @@ def test_the_search_ends_where_no_count_would_do():
 
 @pytest.mark.slow
 def test_a_site_of_many_patches_is_well_ahead_of_chebyshev(monkeypatch):
-    monkeypatch.setattr("pb_controller.planning.optimize._SWEEP_WORK", 1)  # as on the largest sites
+    monkeypatch.setattr(
+        "pb_controller.planning.gradient.sweeps._SWEEP_WORK", 1
+    )  # as on the largest sites
     bare = make_site(scatter("uniform", 200, 0)[0], NONE_M)
     planned = place(bare, 60)
     assert (len(planned.beacons), sustained(planned)) == (60, True)
@@ -144,8 +146,8 @@ def test_a_site_of_many_patches_is_well_ahead_of_chebyshev(monkeypatch):
 def test_patches_need_no_devices_by_beacons_array():
     site = make_site(*scatter("uniform", 10_000, 3000))
     tracemalloc.start()
-    layout = Layout(site, Floor.of(site), np.ones(3000, bool))
-    cut = layout.cut(layout.neighbours(0))
+    placement = Placement(site, Floor.of(site), np.ones(3000, bool))
+    cut = placement.patch_of(placement.neighbours(0))
     peak_bytes = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert cut.patch.links < 10_000

@@ -21,8 +21,8 @@ from pb_controller.model.site import Site
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.fewest import count_that_would_do, place_fewest
-from pb_controller.planning.fleet import keeping_gains_of
 from pb_controller.planning.moves import best_moves
+from pb_controller.planning.new_beacons import keeping_gains_of
 from pb_controller.planning.output import save_plan
 from pb_controller.planning.place import Method, place
 from pb_controller.planning.terminal import show_progress

@@ -55,9 +55,10 @@ class Assessment:
         return (full_margin < self.site.settings.plan.margin) & ~self.beyond_harvester
 
     @cached_property
-    def paying_for_exposure(self) -> Flags:
+    def limited_by_exposure(self) -> Flags:
         """Short because of the exposure limit, whatever the budget."""
-        site, settings = self.site, self.site.settings
+        site = self.site
+        settings = self.site.settings
         limited = self._held_back & (site.exposure is not None)
         if not limited.any() or settings.control.budget_w is None:
             return limited
@@ -66,8 +67,8 @@ class Assessment:
         return limited & (margin_at(free, peak_power_w(free)) < settings.plan.margin)
 
     @property
-    def paying_for_budget(self) -> Flags:
-        return self._held_back & ~self.paying_for_exposure
+    def limited_by_budget(self) -> Flags:
+        return self._held_back & ~self.limited_by_exposure
 
     @cached_property
     def duty(self) -> float:
@@ -77,7 +78,8 @@ class Assessment:
     @cached_property
     def expected_power_w(self) -> float:
         """The long-run summed power for the devices that are not starved."""
-        site, steady_w = self.site, float(self.steady.power_w.sum())
+        site = self.site
+        steady_w = float(self.steady.power_w.sum())
         if self.duty == 1:
             return steady_w
         constant_w = np.where(self.steady.starved, 0.0, incident_need_w(site))
@@ -96,7 +98,9 @@ class Assessment:
     @cached_property
     def starved_without(self) -> dict[int, Ints]:
         """By beacon, the further devices that starve if it alone fails; absent if none do."""
-        site, links, peak_w = self.site, self.site.links, self.steady.peak_w
+        site = self.site
+        links = self.site.links
+        peak_w = self.steady.peak_w
         spare_w = np.where(self.steady.starved, np.inf, self._reach_w - incident_need_w(site))
         device, link = np.nonzero(links.near_gain * peak_w[links.near_source] > spare_w[:, None])
         beacon = links.near_source[device, link]
@@ -126,7 +130,8 @@ class Assessment:
 
     def _starved_after_solving(self, failed: int) -> Ints:
         """A failed beacon frees budget and exposure allowance, which the others may use."""
-        site, starved = self.site, self.steady.starved
+        site = self.site
+        starved = self.steady.starved
         problem = least_power_problem(site, np.where(starved, 0.0, incident_need_w(site)))
         upper_w = np.where(np.arange(len(site.beacons)) == failed, 0.0, problem.upper_w)
         power_w = solve(replace(problem, upper_w=upper_w)).power_w

@@ -20,7 +20,8 @@ def cluster_centres(
         return np.resize(points_m, (count, points_m.shape[1]))
     cluster = np.full(len(points_m), -1)
     for _ in range(MAX_LLOYD_STEPS):
-        previous, cluster = cluster, _assign(points_m, centres_m, fixed_m)
+        previous = cluster
+        cluster = _assign(points_m, centres_m, fixed_m)
         if np.array_equal(previous, cluster):
             break
         sums_m = np.transpose([np.bincount(cluster, axis) for axis in points_m.T])
@@ -55,5 +56,6 @@ def _assign(points_m: Floats, centres_m: Floats, fixed_m: Floats) -> Ints:
         spare = (sizes[cluster] > 1) | (cluster >= len(centres_m))
         point = np.where(spare, distance_m, -1.0).argmax()
         sizes[cluster[point]] -= 1
-        cluster[point], sizes[empty] = empty, 1
+        cluster[point] = empty
+        sizes[empty] = 1
     return cluster

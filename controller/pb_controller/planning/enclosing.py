@@ -16,7 +16,9 @@ def enclosing_centre(points_m: Floats) -> Floats:
     """
     origin_m: Floats = points_m[0]
     points_m = points_m - origin_m
-    support_m, centre_m, radius_m = points_m[:1], np.zeros_like(origin_m), 0.0
+    support_m = points_m[:1]
+    centre_m = np.zeros_like(origin_m)
+    radius_m = 0.0
     while True:
         distance_m = np.linalg.norm(points_m - centre_m, axis=1)
         if distance_m.max() <= radius_m * (1 + _ROUNDING):

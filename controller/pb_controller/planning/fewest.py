@@ -9,17 +9,19 @@ import numpy as np
 from pb_controller.files.load import MAX_BEACONS
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
-from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons, with_beacons
 from pb_controller.planning.floor import Floor
-from pb_controller.planning.layout import Layout
-from pb_controller.planning.optimize import cover, optimize, thin_out
+from pb_controller.planning.gradient.placement import Placement
+from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
+from pb_controller.planning.new_beacons import add_beacons, floor_for_new_beacons, with_beacons
 from pb_controller.planning.place import Method, gaps_m, place
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import incident_need_w, margin_at, peak_power_w
 
 # Adding beacons is given up after this many rounds in a row that each close less than this share
 # of what is missing, and in any case after the last round.
-_PATIENCE, _SLOWEST_PROGRESS, _MOST_ROUNDS = 3, 0.02, 60
+_PATIENCE = 3
+_SLOWEST_PROGRESS = 0.02
+_MOST_ROUNDS = 60
 # Clusterings do not improve steadily with the count, so below this every count is tried.
 _SCANNED_COUNTS = 64
 
@@ -31,20 +33,18 @@ def place_fewest(
     progress = progress or silent
     if method != Method.OPTIMIZED:
         return _fewest_clusters(site, method, seed, progress, least=1)
-    floor, rng, installed = (
-        floor_for_new_beacons(site),
-        np.random.default_rng(seed),
-        len(site.beacons),
-    )
+    floor = floor_for_new_beacons(site)
+    rng = np.random.default_rng(seed)
+    installed = len(site.beacons)
     grown = _grow(site, installed, floor, rng, progress)
     if not len(grown.beacons):  # no device draws anything that a beacon could supply
         return place(site, 1, Method.KMEANS, seed)
-    lean = _thinned(grown, installed, installed, floor, rng, progress)
-    layout = Layout(lean, floor, np.arange(len(lean.beacons)) >= installed)
-    optimize(layout, rng, progress)
+    lean = _without_spare(grown, installed, installed, floor, rng, progress)
+    placement = Placement(lean, floor, np.arange(len(lean.beacons)) >= installed)
+    optimize(placement, rng, progress)
     # Patches only estimate exposure and far beacons, so the exact figures have the last word.
-    best = layout.as_site()
-    if layout.is_one_patch and _missing(best).any() and not _missing(lean).any():
+    best = placement.as_site()
+    if placement.is_one_patch and _missing(best).any() and not _missing(lean).any():
         best = lean
     best = _grow(best, installed, floor, rng, progress)
     return with_beacons(site, best.beacons.position_m[installed:])
@@ -57,15 +57,17 @@ def count_that_would_do(
 
     Devices whose harvester cannot cover their draw are left aside, as no beacon helps them.
     """
-    progress, least = progress or silent, len(planned.beacons) + 1
+    progress = progress or silent
+    least = len(planned.beacons) + 1
     if method != Method.OPTIMIZED:
         bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))
         found = _fewest_clusters(bare, method, seed, progress, least)
     else:
-        floor, rng = floor_for_new_beacons(planned), np.random.default_rng(seed)
+        floor = floor_for_new_beacons(planned)
+        rng = np.random.default_rng(seed)
         found = _grow(planned, installed, floor, rng, progress)
         if len(found.beacons) > least and not _missing(found).any():
-            found = _thinned(found, installed, least, floor, rng, progress)
+            found = _without_spare(found, installed, least, floor, rng, progress)
             found = _grow(found, installed, floor, rng, progress)
     return len(found.beacons) if len(found.beacons) >= least and not _missing(found).any() else None
 
@@ -83,7 +85,9 @@ def _grow(
 ) -> Site:
     """Add beacons where devices fall short, for as long as that helps."""
     missing = _missing(site)
-    best, least_missing, stalled = site, missing.sum(), 0
+    best = site
+    least_missing = missing.sum()
+    stalled = 0
     for _ in range(_MOST_ROUNDS):
         room = int(min(floor.room(site.beacons.position_m), MAX_BEACONS - len(site.beacons)))
         if not missing.any() or not room or stalled == _PATIENCE:
@@ -91,16 +95,19 @@ def _grow(
         progress("adding beacons", 1 - float((missing > 0).mean()))
         spots_m = gaps_m(site, floor, site.devices.position_m[missing > 0])
         site = add_beacons(site, floor, spots_m[:room])
-        layout = Layout(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
-        cover(layout, layout.headroom, rng, silent, share=0.07)
-        site = layout.as_site()
-        missing, stalled = _missing(site), stalled + 1
+        placement = Placement(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
+        cover(placement, placement.headroom, rng, silent, share=0.07)
+        site = placement.as_site()
+        missing = _missing(site)
+        stalled = stalled + 1
         if missing.sum() < least_missing * (1 - _SLOWEST_PROGRESS):
-            best, least_missing, stalled = site, missing.sum(), 0
+            best = site
+            least_missing = missing.sum()
+            stalled = 0
     return best
 
 
-def _thinned(
+def _without_spare(
     site: Site,
     installed: int,
     least: int,
@@ -108,9 +115,9 @@ def _thinned(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Site:
-    layout = Layout(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
-    thin_out(layout, len(site.beacons) - least, rng, progress)
-    return layout.as_site()
+    placement = Placement(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
+    remove_spare(placement, len(site.beacons) - least, rng, progress)
+    return placement.as_site()
 
 
 def _fewest_clusters(site: Site, method: str, seed: int, progress: Progress, least: int) -> Site:
@@ -130,11 +137,13 @@ def _fewest_clusters(site: Site, method: str, seed: int, progress: Progress, lea
 
 def _first(holds: Callable[[int], bool], least: int, most: int) -> int:
     """The first count that holds: by scanning, then doubling and halving. `most` if none does."""
-    failed, count = least - 1, least
+    failed = least - 1
+    count = least
     while not holds(count):
         if count == most:
             return most
-        failed, count = count, min(count + 1 if count < _SCANNED_COUNTS else 2 * count, most)
+        failed = count
+        count = min(count + 1 if count < _SCANNED_COUNTS else 2 * count, most)
     while count - failed > max(count // 100, 1):
         middle = (failed + count) // 2
         failed, count = (failed, middle) if holds(middle) else (middle, count)

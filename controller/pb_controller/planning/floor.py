@@ -27,8 +27,10 @@ class Floor:
 
     @staticmethod
     def of(site: Site) -> "Floor":
-        plan, devices_m = site.settings.plan, site.devices.position_m
-        low_m, high_m = devices_m.min(axis=0), devices_m.max(axis=0)
+        plan = site.settings.plan
+        devices_m = site.devices.position_m
+        low_m = devices_m.min(axis=0)
+        high_m = devices_m.max(axis=0)
         if plan.bounds is not None:
             low_m[:2], high_m[:2] = np.transpose([plan.bounds.x, plan.bounds.y])
         if plan.height_m is not None:
@@ -38,7 +40,8 @@ class Floor:
 
     def levelled(self) -> "Floor":
         """The same floor, for beacons that stay at whatever height they have."""
-        low_m, high_m = np.append(self.low_m[:2], -np.inf), np.append(self.high_m[:2], np.inf)
+        low_m = np.append(self.low_m[:2], -np.inf)
+        high_m = np.append(self.high_m[:2], np.inf)
         return replace(self, low_m=low_m, high_m=high_m, level=True)
 
     def only_at(self, mounts_m: Floats) -> "Floor":
@@ -80,11 +83,13 @@ class Floor:
         beacons = np.flatnonzero(movable)
         distance_m, nearest = self._mount_tree.query(position_m[beacons])
         for number in np.argsort(distance_m, kind="stable"):
-            beacon, mount = beacons[number], nearest[number]
+            beacon = beacons[number]
+            mount = nearest[number]
             if taken[mount]:
                 away_m2 = np.square(self.mounts_m - position_m[beacon]).sum(axis=1)
                 mount = np.where(taken, np.inf, away_m2).argmin()
-            taken[mount], result_m[beacon] = True, self.mounts_m[mount]
+            taken[mount] = True
+            result_m[beacon] = self.mounts_m[mount]
         return result_m
 
     def taken_by(self, beacons_m: Floats) -> Flags:
@@ -106,7 +111,8 @@ class Floor:
     def _open_m(self) -> Floats:
         """Rectangles that together make up the allowed floor, shaped like `keep_out_m`."""
         areas_m = self.keep_out_m + np.array([[-CLEARANCE_M], [CLEARANCE_M]])
-        (left_m, bottom_m, _), (right_m, top_m, _) = self.low_m, self.high_m
+        (left_m, bottom_m, _) = self.low_m
+        (right_m, top_m, _) = self.high_m
         edges_m = areas_m[:, :, 0].ravel()
         cuts_m = np.unique(edges_m[(edges_m > left_m) & (edges_m < right_m)])
         rectangles = []

@@ -30,7 +30,10 @@ from pb_controller.planning.moves import Move
 from pb_controller.planning.report import ESTIMATE_NOTE
 from pb_controller.planning.steady import incident_need_w
 
-_ORANGE, _VERMILION, _GREEN, _PURPLE = "#E69F00", "#D55E00", "#009E73", "#882255"
+_ORANGE = "#E69F00"
+_VERMILION = "#D55E00"
+_GREEN = "#009E73"
+_PURPLE = "#882255"
 _PIXELS = 40_000
 _MOST_LABELS = 40
 _WEAKEST = 5
@@ -39,7 +42,8 @@ _FAINT = 1e-30
 
 def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> None:
     """Coverage at the devices' median height, as a multiple of the median device's need."""
-    site, margin = found.site, found.steady.margin
+    site = found.site
+    margin = found.steady.margin
     need_w = incident_need_w(site)
     needs_w = need_w[np.isfinite(need_w) & (need_w > 0)]
     height_m = float(np.median(site.devices.position_m[:, 2]))
@@ -50,7 +54,8 @@ def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> Non
     _shade(axes, coverage, 1.0, (0.25, highest), "Blues", "just enough for a typical device")
     _colour_bar(axes, f"highest RF power over a typical need, at z = {height_m:g} m")
 
-    devices_m, size = site.devices.position_m, _mark_size(len(site.devices))
+    devices_m = site.devices.position_m
+    size = _mark_size(len(site.devices))
     _mark(axes, devices_m, s=14 * size, c="black", linewidths=0, label="device")
     weakest = np.argsort(margin, kind="stable")[:_WEAKEST]
     _mark(
@@ -87,10 +92,13 @@ def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> Non
 
 def draw_exposure(found: Assessment, path: Path) -> None:
     """The highest power density over the heights that people take up, at the peak powers."""
-    site, limit_w_m2 = found.site, found.site.settings.exposure_limit_w_m2
-    cells, heights_m = site.occupied, OccupiedArea.model_fields["z"].default
+    site = found.site
+    limit_w_m2 = found.site.settings.exposure_limit_w_m2
+    cells = site.occupied
+    heights_m = OccupiedArea.model_fields["z"].default
     if len(cells.centre_m):
-        centre_m, half_m = cells.centre_m[:, 2], cells.half_extent_m[:, 2]
+        centre_m = cells.centre_m[:, 2]
+        half_m = cells.half_extent_m[:, 2]
         heights_m = (float((centre_m - half_m).min()), float((centre_m + half_m).max()))
     axes = _canvas(site)
     density_w_m2 = _sample(axes, found, site.settings.radio.density_law, heights_m)
@@ -101,7 +109,8 @@ def draw_exposure(found: Assessment, path: Path) -> None:
 
 
 def _canvas(site: Site) -> Axes:
-    plan, cells = site.settings.plan, site.occupied
+    plan = site.settings.plan
+    cells = site.occupied
     points_m = [site.devices.position_m, site.beacons.position_m]
     points_m += [cells.centre_m + side * cells.half_extent_m for side in (-1, 1)]
     flat_m = np.vstack(points_m)[:, :2]
@@ -109,9 +118,10 @@ def _canvas(site: Site) -> Axes:
         flat_m = np.vstack([flat_m, np.transpose([plan.bounds.x, plan.bounds.y])])
     size_m = np.ptp(flat_m, axis=0)
     pad_m = np.maximum(max(0.05 * size_m.max(), 0.5), (size_m.max() / 4 - size_m) / 2)
-    (left_m, bottom_m), (right_m, top_m) = flat_m.min(axis=0) - pad_m, flat_m.max(axis=0) + pad_m
+    (left_m, bottom_m) = flat_m.min(axis=0) - pad_m
+    (right_m, top_m) = flat_m.max(axis=0) + pad_m
     aspect = (top_m - bottom_m) / (right_m - left_m)
-    figure = Figure((10, min(8.3 * aspect, 8) + 1.5), layout="compressed")
+    figure = Figure((10, min(8.3 * aspect, 8) + 1.5), placement="compressed")
     return figure.add_subplot(
         xlim=(left_m, right_m), ylim=(bottom_m, top_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
@@ -153,7 +163,8 @@ def _shade(
 
 
 def _colour_bar(axes: Axes, label: str) -> None:
-    ticks, plain = LogLocator(subs=(1, 3)), FuncFormatter(lambda value, _: f"{value:g}")
+    ticks = LogLocator(subs=(1, 3))
+    plain = FuncFormatter(lambda value, _: f"{value:g}")
     bar = axes.figure.colorbar(
         axes.images[0], label=label, extend="both", ticks=ticks, format=plain
     )
@@ -162,7 +173,8 @@ def _colour_bar(axes: Axes, label: str) -> None:
 
 def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
     """Draw what both maps show, and save."""
-    exposure, beacons_m = site.settings.exposure, site.beacons.position_m
+    exposure = site.settings.exposure
+    beacons_m = site.beacons.position_m
     _outline(axes, site.settings.plan.keep_out, "no beacons", "dimgray", "xx")
     _outline(axes, exposure.areas, "occupied", _GREEN, "/")
     if exposure.points:
@@ -180,7 +192,8 @@ def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
         zorder=3,
         label="beacon",
     )
-    stack_m, uneven = 0.025 * np.ptp(axes.get_xlim()), np.ptp(beacons_m[:, 2]) > 0.1
+    stack_m = 0.025 * np.ptp(axes.get_xlim())
+    uneven = np.ptp(beacons_m[:, 2]) > 0.1
     labelled: Ints = np.arange(len(beacons_m) if len(beacons_m) <= _MOST_LABELS else 0)
     for row in labelled:
         # Beacons above each other share one label, which the first of them carries.

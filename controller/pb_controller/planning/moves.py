@@ -13,14 +13,14 @@ from scipy.spatial import KDTree
 from pb_controller.files.load import read_beacons
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
-from pb_controller.planning.descent import Schedule, descend
-from pb_controller.planning.fleet import keeping_gains_of, read_floor
 from pb_controller.planning.floor import Floor
-from pb_controller.planning.layout import PATCH_BEACONS, Cut, Layout
-from pb_controller.planning.objective import Objective
-from pb_controller.planning.patch import PEAK, STEADY
+from pb_controller.planning.gradient.descent import Schedule, descend
+from pb_controller.planning.gradient.evolution import choose_goals, relocate_one
+from pb_controller.planning.gradient.objective import Objective
+from pb_controller.planning.gradient.patch import PEAK, STEADY
+from pb_controller.planning.gradient.placement import PATCH_BEACONS, Placement, SitePatch
+from pb_controller.planning.new_beacons import keeping_gains_of, read_floor
 from pb_controller.planning.progress import Progress, silent
-from pb_controller.planning.search import choose_aims, jump
 from pb_controller.planning.steady import (
     SteadyState,
     incident_need_w,
@@ -36,7 +36,8 @@ _PATCHES = 6
 _CONFIRMED = 4
 _SURROUNDING_BEACONS = MAX_EXACT_BEACONS // 2  # at each end of a move
 # A move is worth a ladder if it saves this share of one beacon's mean power, or adds this margin.
-_LEAST_SAVING, _LEAST_MARGIN = 0.03, 0.01
+_LEAST_SAVING = 0.03
+_LEAST_MARGIN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,9 @@ def best_moves(
     site: Site, most: int, seed: int = 0, progress: Progress | None = None
 ) -> tuple[Site, list[Move]]:
     """The site after at most `most` moves. None moves twice, and none in `plan.installed`."""
-    progress, rng, plan = progress or silent, np.random.default_rng(seed), site.settings.plan
+    progress = progress or silent
+    rng = np.random.default_rng(seed)
+    plan = site.settings.plan
     floor = read_floor(site)
     if plan.height_m is None and plan.candidates is None:
         floor = floor.levelled()
@@ -63,19 +66,23 @@ def best_moves(
     before = steady_state(site)
     while len(moves) < most and movable.any():
         progress("weighing moves", len(moves) / most)
-        best_gain, best = (0.0, 0.0, 0.0), None
+        best_gain = (0.0, 0.0, 0.0)
+        best = None
         for beacon, to_m in _proposals(site, before, floor, movable, rng):
             moved = _moved(site, floor, beacon, to_m)
             after = steady_state(moved)
-            from_m, to_m = site.beacons.position_m[beacon], moved.beacons.position_m[beacon]
+            from_m = site.beacons.position_m[beacon]
+            to_m = moved.beacons.position_m[beacon]
             saved_w = _saved_w(site, before, moved, after, np.array([from_m, to_m]))
             move = Move(site.beacons.ids[beacon], from_m, to_m, before, after, saved_w)
             if _gain(site, move) > best_gain:
-                best_gain, best = _gain(site, move), (moved, move)
+                best_gain = _gain(site, move)
+                best = (moved, move)
         if best is None:
             break
         site, move = best
-        before, movable[site.beacons.row_of[move.beacon_id]] = move.after, False
+        before = move.after
+        movable[site.beacons.row_of[move.beacon_id]] = False
         moves.append(move)
     return site, moves
 
@@ -102,8 +109,11 @@ def _saved_w(
 
 def _gain(site: Site, move: Move) -> tuple[float, float, float]:
     """Devices rescued, then missing margin made up, then power saved; 0 for too little."""
-    before, after, saved_w = move.before, move.after, move.saved_w
-    priority, wanted = site.devices.priority, site.settings.plan.margin
+    before = move.before
+    after = move.after
+    saved_w = move.saved_w
+    priority = site.devices.priority
+    wanted = site.settings.plan.margin
     rescued = priority[before.starved].sum() - priority[after.starved].sum()
     made_up = priority @ (np.minimum(after.margin, wanted) - np.minimum(before.margin, wanted))
     crosses = (before.margin < wanted).sum() != (after.margin < wanted).sum()
@@ -115,7 +125,8 @@ def _gain(site: Site, move: Move) -> tuple[float, float, float]:
 
 
 def _moved(site: Site, floor: Floor, beacon: int, to_m: Floats) -> Site:
-    position_m, beacon_id = site.beacons.position_m.copy(), site.beacons.ids[beacon]
+    position_m = site.beacons.position_m.copy()
+    beacon_id = site.beacons.ids[beacon]
     position_m[beacon] = to_m.round(3) + 0.0
     position_m = floor.settle(position_m, np.arange(len(position_m)) == beacon)
     site = replace(site, beacons=replace(site.beacons, position_m=position_m))
@@ -126,48 +137,51 @@ def _proposals(
     site: Site, steady: SteadyState, floor: Floor, movable: Flags, rng: np.random.Generator
 ) -> list[tuple[int, Floats]]:
     """The most promising beacons, each with its best new place."""
-    layout = Layout(site, floor, movable)
-    layout.power_w[STEADY], layout.power_w[PEAK] = steady.power_w, steady.peak_w
-    layout.refresh()
-    cuts = [cut for cut in _promising_cuts(layout, steady) if cut is not None]
-    found = [each for cut in cuts for each in _try_each(cut, _TRIED_LINKS // len(cuts), rng)]
+    placement = Placement(site, floor, movable)
+    placement.power_w[STEADY] = steady.power_w
+    placement.power_w[PEAK] = steady.peak_w
+    placement.refresh()
+    parts = [part for part in _promising_patches(placement, steady) if part is not None]
+    found = [each for part in parts for each in _try_each(part, _TRIED_LINKS // len(parts), rng)]
     best_m: dict[int, Floats] = {}
     for _, beacon, to_m in sorted(found, key=lambda each: -each[0]):
         best_m.setdefault(beacon, to_m)
     return list(best_m.items())[:_CONFIRMED]
 
 
-def _promising_cuts(layout: Layout, steady: SteadyState) -> Iterator[Cut | None]:
+def _promising_patches(placement: Placement, steady: SteadyState) -> Iterator[SitePatch | None]:
     """Around short devices and hard-working beacons, each with the idlest beacon of the site."""
-    if layout.is_one_patch:
-        yield layout.cut(layout.neighbours(0))
+    if placement.is_one_patch:
+        yield placement.patch_of(placement.neighbours(0))
         return
-    short = layout.beside_short_devices(layout.site.settings.plan.margin)
-    idlest = np.where(layout.movable, steady.power_w, np.inf).argmin()
+    short = placement.beside_short_devices(placement.site.settings.plan.margin)
+    idlest = np.where(placement.movable, steady.power_w, np.inf).argmin()
     for beacon in np.lexsort([-steady.power_w, ~short])[:_PATCHES]:
-        near = layout.neighbours(beacon)
+        near = placement.neighbours(beacon)
         if idlest not in near[:PATCH_BEACONS]:
             near = np.insert(near, PATCH_BEACONS - 1, idlest)
-        yield layout.cut(near)
+        yield placement.patch_of(near)
 
 
 def _try_each(
-    cut: Cut, links: int, rng: np.random.Generator
+    part: SitePatch, links: int, rng: np.random.Generator
 ) -> Iterator[tuple[float, int, Floats]]:
     """For each movable beacon: the estimated gain of its best move, its row, and the place."""
-    patch, objective, stiffness = cut.patch, Objective(cut.patch), _SCHEDULE.stiffness[1]
-    aim = choose_aims(objective, np.array([np.inf]), 1, rng)
-    settled = descend(objective, cut.start, np.zeros_like(patch.movable)[None], aim, _SCHEDULE)
-    now = objective.judge(settled, stiffness)
+    patch = part.patch
+    objective = Objective(part.patch)
+    stiffness = _SCHEDULE.stiffness[1]
+    goal = choose_goals(objective, np.array([np.inf]), 1, rng)
+    settled = descend(objective, part.start, np.zeros_like(patch.movable)[None], goal, _SCHEDULE)
+    now = objective.evaluate(settled, stiffness)
     jumps = int(np.clip(links // (patch.links * patch.movable.sum()), 2, _MOST_JUMPS))
     beacon = np.flatnonzero(patch.movable).repeat(jumps + 1)
     trials = settled.take([0] * len(beacon))
     rows = np.flatnonzero(np.arange(len(beacon)) % (jumps + 1))  # the rest slide from their place
-    jump(patch, trials, rows, beacon[rows], now.strain[[0] * len(rows)], rng)
+    relocate_one(patch, trials, rows, beacon[rows], now.shortfall[[0] * len(rows)], rng)
     free = np.arange(len(patch.movable)) == beacon[:, None]
-    aim = choose_aims(objective, now.margin[0], len(trials), rng)
-    trials = descend(objective, trials, free, aim, _SCHEDULE)
-    cost = objective.judge(trials, stiffness).cost
+    goal = choose_goals(objective, now.margin[0], len(trials), rng)
+    trials = descend(objective, trials, free, goal, _SCHEDULE)
+    cost = objective.evaluate(trials, stiffness).cost
     for row in np.arange(0, len(beacon), jumps + 1) + cost.reshape(-1, jumps + 1).argmin(axis=1):
         gain_w = float((now.cost[0] - cost[row]) * settled.power_w[0, STEADY].mean())
-        yield gain_w, cut.beacons[beacon[row]], trials.position_m[row, beacon[row]] + cut.origin_m
+        yield gain_w, part.beacons[beacon[row]], trials.position_m[row, beacon[row]] + part.origin_m

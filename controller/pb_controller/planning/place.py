@@ -8,10 +8,10 @@ from pb_controller.files.load import MAX_BEACONS
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_controller.planning.clusters import cluster_centres
-from pb_controller.planning.fleet import add_beacons, floor_for_new_beacons
 from pb_controller.planning.floor import Floor
-from pb_controller.planning.layout import Layout
-from pb_controller.planning.optimize import cover, optimize, thin_out
+from pb_controller.planning.gradient.placement import Placement
+from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
+from pb_controller.planning.new_beacons import add_beacons, floor_for_new_beacons
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import incident_need_w
 from pb_proto.errors import InputError
@@ -31,12 +31,11 @@ def place(
     progress: Progress | None = None,
 ) -> Site:
     """The site with `count` beacons in all; those that it already has stay where they are."""
-    method, progress = Method(method), progress or silent
-    floor, rng, installed = (
-        floor_for_new_beacons(site),
-        np.random.default_rng(seed),
-        len(site.beacons),
-    )
+    method = Method(method)
+    progress = progress or silent
+    floor = floor_for_new_beacons(site)
+    rng = np.random.default_rng(seed)
+    installed = len(site.beacons)
     _check_count(count, installed, floor.room(site.beacons.position_m))
     if count == installed:
         return site
@@ -44,11 +43,11 @@ def place(
     site = add_beacons(site, floor, _centres_m(site, count - installed, method, rng))
     if method != Method.OPTIMIZED:
         return site
-    layout = Layout(site, floor, np.arange(count) >= installed)
-    optimize(layout, rng, progress)
-    if not layout.is_one_patch:
-        _rebalance(layout, rng, progress)
-    return layout.as_site()
+    placement = Placement(site, floor, np.arange(count) >= installed)
+    optimize(placement, rng, progress)
+    if not placement.is_one_patch:
+        _rebalance(placement, rng, progress)
+    return placement.as_site()
 
 
 def _check_count(count: int, installed: int, room: float) -> None:
@@ -61,7 +60,8 @@ def _check_count(count: int, installed: int, room: float) -> None:
 
 
 def _centres_m(site: Site, count: int, method: Method, rng: np.random.Generator) -> Floats:
-    devices_m, installed_m = site.devices.position_m.copy(), site.beacons.position_m.copy()
+    devices_m = site.devices.position_m.copy()
+    installed_m = site.beacons.position_m.copy()
     if (height_m := site.settings.plan.height_m) is not None:
         devices_m[:, 2] = installed_m[:, 2] = height_m
     if method == Method.OPTIMIZED and (drawing := incident_need_w(site) > 0).any():
@@ -69,21 +69,22 @@ def _centres_m(site: Site, count: int, method: Method, rng: np.random.Generator)
     return cluster_centres(devices_m, count, installed_m, rng, method == Method.CHEBYSHEV)
 
 
-def _rebalance(layout: Layout, rng: np.random.Generator, progress: Progress) -> None:
+def _rebalance(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:
     """Patches only trade beacons with their neighbours; this brings spare ones from afar."""
-    margin = layout.site.settings.plan.margin
-    spots_m = gaps_m(layout.site, layout.floor, layout.short_devices_m(margin))
+    margin = placement.site.settings.plan.margin
+    spots_m = gaps_m(placement.site, placement.floor, placement.short_devices_m(margin))
     if not len(spots_m):
         return
-    thin_out(layout, len(spots_m), rng, progress)
-    layout.bring_back(spots_m)
+    remove_spare(placement, len(spots_m), rng, progress)
+    placement.restore_removed(spots_m)
     for _ in range(2):
-        cover(layout, margin, rng, progress)
+        cover(placement, margin, rng, progress)
 
 
 def gaps_m(site: Site, floor: Floor, short_m: Floats) -> Floats:
     """A spot amid each group of these devices that one more beacon could serve."""
-    need_w, law = incident_need_w(site), site.settings.radio.link_law
+    need_w = incident_need_w(site)
+    law = site.settings.radio.link_law
     if not len(short_m):
         return short_m
     typical_w = np.median(need_w[np.isfinite(need_w) & (need_w > 0)])

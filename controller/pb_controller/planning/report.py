@@ -17,7 +17,8 @@ _MOST_ROWS = 30
 
 
 def summary(found: Assessment) -> Iterator[str]:
-    site, margin = found.site, found.steady.margin
+    site = found.site
+    margin = found.steady.margin
     weakest = int(margin.argmin())
     verdict = "sustainable" if found.sustainable else "NOT sustainable"
     size = f"{_count(len(site.devices), 'device')}, {_count(len(site.beacons), 'beacon')}"
@@ -39,15 +40,16 @@ def summary(found: Assessment) -> Iterator[str]:
 
 def shortfalls(found: Assessment) -> Iterator[str]:
     """Which devices fall short, and why."""
-    settings, starved = found.site.settings, found.steady.starved
+    settings = found.site.settings
+    starved = found.steady.starved
     groups = {
         "Starved, even at full power": found.out_of_reach & starved,
         "Fed, but with less than the required margin": found.out_of_reach & ~starved,
         f"Paying for the exposure limit of {settings.exposure_limit_w_m2:.3g} W/m2": (
-            found.paying_for_exposure
+            found.limited_by_exposure
         ),
         f"Paying for the budget of {_watts(settings.control.budget_w or 0)}": (
-            found.paying_for_budget
+            found.limited_by_budget
         ),
         "Drawing more than their harvester can ever give": found.beyond_harvester,
     }
@@ -65,9 +67,9 @@ def advice(found: Assessment) -> Iterator[str]:
             "Move beacons (pbctl plan --from SITE --moves 3 -o DIR), "
             "or add some (pbctl plan --from SITE --beacons auto -o DIR)."
         )
-    if found.paying_for_exposure.any():
+    if found.limited_by_exposure.any():
         yield "Mount beacons farther from people, or use more of them, each at less power."
-    if found.paying_for_budget.any():
+    if found.limited_by_budget.any():
         yield "Raise control.budget_w, or add beacons: shorter links take less power."
     if found.beyond_harvester.any():
         yield _BEYOND_HARVESTER
@@ -88,9 +90,12 @@ def how_many_would_do(found: Assessment, count: int | None) -> Iterator[str]:
 
 
 def beacon_table(found: Assessment) -> Iterator[str]:
-    site, lost = found.site, found.starved_without
-    ids, power_w = site.beacons.ids, found.steady.power_w
-    eirp_w, keep_out_m = found.eirp_w, found.keep_out_m
+    site = found.site
+    lost = found.starved_without
+    ids = site.beacons.ids
+    power_w = found.steady.power_w
+    eirp_w = found.eirp_w
+    keep_out_m = found.keep_out_m
     yield f"Single beacon failures that the site survives: {len(ids) - len(lost):,} of {len(ids):,}"
     rows = list(range(len(ids)))
     if len(rows) > _MOST_ROWS:
@@ -121,7 +126,9 @@ def exposure(found: Assessment) -> Iterator[str]:
 
 
 def as_json(found: Assessment) -> dict[str, Any]:
-    site, steady, lost = found.site, found.steady, found.starved_without
+    site = found.site
+    steady = found.steady
+    lost = found.starved_without
     device_ids = site.devices.ids
 
     def ids_of(flags: Flags) -> list[str]:
@@ -144,8 +151,8 @@ def as_json(found: Assessment) -> dict[str, Any]:
         "exposure_note": ESTIMATE_NOTE,
         "short": ids_of(found.short),
         "starved": ids_of(steady.starved),
-        "paying_for_exposure": ids_of(found.paying_for_exposure),
-        "paying_for_budget": ids_of(found.paying_for_budget),
+        "paying_for_exposure": ids_of(found.limited_by_exposure),
+        "paying_for_budget": ids_of(found.limited_by_budget),
         "beyond_harvester": ids_of(found.beyond_harvester),
         "advice": list(advice(found)),
         "beacons": {
@@ -158,7 +165,9 @@ def as_json(found: Assessment) -> dict[str, Any]:
 
 
 def describe_move(site: Site, move: Move) -> str:
-    before, after, effects = move.before, move.after, []
+    before = move.before
+    after = move.after
+    effects = []
     for verb, flags in (
         ("rescues", before.starved & ~after.starved),
         ("gives up", after.starved & ~before.starved),

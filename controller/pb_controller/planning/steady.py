@@ -51,7 +51,8 @@ def margin_at(site: Site, power_w: Floats) -> Floats:
 
 def least_power_problem(site: Site, need_w: Floats) -> Problem:
     """Meet these needs within the site's limits."""
-    exposure, limit_w_m2 = site.exposure, site.settings.exposure_limit_w_m2
+    exposure = site.exposure
+    limit_w_m2 = site.settings.exposure_limit_w_m2
     return Problem(
         links=site.links,
         need_w=need_w,
@@ -66,10 +67,12 @@ def least_power_problem(site: Site, need_w: Floats) -> Problem:
 
 def peak_power_w(site: Site) -> Floats:
     """Full power; under limits, the allowed powers that give the weakest device the most."""
-    full_w, budget_w = site.beacons.max_power_w, site.settings.control.budget_w
+    full_w = site.beacons.max_power_w
+    budget_w = site.settings.control.budget_w
     if site.exposure is None and (budget_w is None or budget_w >= full_w.sum()):
         return full_w
-    full_margin, required = margin_at(site, full_w), (1 + site.settings.plan.margin) / MET**2
+    full_margin = margin_at(site, full_w)
+    required = (1 + site.settings.plan.margin) / MET**2
     problem = least_power_problem(site, np.where(full_margin < 0, 0.0, incident_need_w(site)))
     power_w = solve(problem).power_w
     served = (problem.need_w > 0) & (margin_at(site, power_w) + 1 >= MET)
@@ -77,17 +80,18 @@ def peak_power_w(site: Site) -> Floats:
         problem = replace(problem, need_w=np.where(served, problem.need_w, 0.0))
         power_w = _raise_together(problem, power_w, 1 + float(full_margin[served].min()))
         if margin_at(site, power_w)[served].min() < site.settings.plan.margin:
-            power_w = _favour_the_many(problem, power_w, required)
+            power_w = _margin_for_most(problem, power_w, required)
     # What the limits still allow goes first to the required margin, then toward full power.
     for need_w in (problem.need_w * required, site.links.apply(full_w)):
         power_w = solve(replace(problem, need_w=need_w, lower_w=power_w)).power_w
     return power_w
 
 
-def _favour_the_many(problem: Problem, level_w: Floats, required: float) -> Floats:
+def _margin_for_most(problem: Problem, level_w: Floats, required: float) -> Floats:
     """One tight spot holds all at `level_w`. Give most their margin, and still feed the rest."""
     wanted_w = solve(replace(problem, need_w=problem.need_w * required)).power_w
-    level, wanted = problem.links.apply(level_w), problem.links.apply(wanted_w)
+    level = problem.links.apply(level_w)
+    wanted = problem.links.apply(wanted_w)
     tight = wanted < problem.need_w * required * MET
     need_w = problem.need_w * required
     need_w[tight] = (problem.need_w + np.minimum(level, need_w))[tight] / 2
@@ -104,7 +108,8 @@ def _raise_together(problem: Problem, power_w: Floats, highest: float) -> Floats
         factor = (lowest * highest) ** 0.5
         tried_w = solve(replace(problem, need_w=problem.need_w * factor)).power_w
         if (problem.links.apply(tried_w) >= problem.need_w * factor * MET).all():
-            lowest, power_w = factor, tried_w
+            lowest = factor
+            power_w = tried_w
         else:
             highest = factor
     return power_w

@@ -23,7 +23,8 @@ _LEAST_WEIGHT_W = 1e-3
 
 def split(site: Site, count: int) -> list[Site]:
     """Compact zones with about as many devices each. A device follows its nearest beacon."""
-    settings, nearest = site.settings, site.links.near_source[:, 0]
+    settings = site.settings
+    nearest = site.links.near_source[:, 0]
     if site.zones is not None:
         raise InputError(f"{settings.name} is a zone already; split the whole site again")
     load = np.bincount(nearest, minlength=len(site.beacons))
@@ -39,7 +40,8 @@ def split(site: Site, count: int) -> list[Site]:
         raise InputError(f"the zone name {names[-1]} {error}") from None
 
     weight_w = _weights_w(site)
-    ids, position_m = np.array(site.beacons.ids), site.beacons.position_m
+    ids = np.array(site.beacons.ids)
+    position_m = site.beacons.position_m
     zone_map = ZoneMap(ids, np.array(names)[number], position_m, weight_w)
 
     zones = []
@@ -67,7 +69,8 @@ def write_zone(zone: Site, folder: Path) -> list[Path]:
     """Returns the backups made, as `write_site` does."""
     assert zone.zones is not None
     folder.mkdir(parents=True, exist_ok=True)
-    beacons, table = zone.zones, folder / "zones.csv"
+    beacons = zone.zones
+    table = folder / "zones.csv"
     columns = (beacons.ids, beacons.zone, *beacons.position_m.T, beacons.weight_w)
     rows = zip(*(column.tolist() for column in columns), strict=True)
     write_table(table, ("id", "zone", "x", "y", "z", "weight_w"), rows)
@@ -89,7 +92,8 @@ def write_zone(zone: Site, folder: Path) -> list[Path]:
 
 def _weights_w(site: Site) -> Floats:
     """Within the limits and above the failsafe powers, so that each zone's share holds those."""
-    failsafe_w, budget_w = site.beacons.failsafe_w, site.settings.control.budget_w
+    failsafe_w = site.beacons.failsafe_w
+    budget_w = site.settings.control.budget_w
     extra_w = np.maximum(peak_power_w(site) - failsafe_w, _LEAST_WEIGHT_W)
     room = 1.0
     if budget_w is not None:
@@ -106,8 +110,10 @@ def _cut(rows: Ints, position_m: Floats, load: Ints, count: int) -> list[Ints]:
     if count == 1:
         return [rows]
     axis = np.ptp(position_m[rows], axis=0).argmax()
-    rows, first = rows[np.argsort(position_m[rows, axis], kind="stable")], count // 2
-    loaded, summed = load[rows].nonzero()[0], load[rows].cumsum()
+    rows = rows[np.argsort(position_m[rows, axis], kind="stable")]
+    first = count // 2
+    loaded = load[rows].nonzero()[0]
+    summed = load[rows].cumsum()
     even = np.abs(summed - summed[-1] * first / count).argmin() + 1
     at = int(np.clip(even, loaded[first - 1] + 1, loaded[first - count]))
     return _cut(rows[:at], position_m, load, first) + _cut(

@@ -1,7 +1,7 @@
-"""Slide many trial layouts downhill at once, positions and powers together.
+"""Gradient descent on many trial placements at once, positions and powers together.
 
-Adam needs no line search, so all trials share each array operation. Steps shrink and penalties
-stiffen along the way.
+The method is Adam (Kingma and Ba, 2015). It needs no line search, so all trials share each array
+operation. Steps shrink and penalties stiffen along the way.
 """
 
 from dataclasses import dataclass, replace
@@ -9,13 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats
-from pb_controller.planning.objective import LEAST_W, Aim, Objective
-from pb_controller.planning.patch import PEAK, Trials
+from pb_controller.planning.gradient.objective import LEAST_W, Goal, Objective
+from pb_controller.planning.gradient.patch import PEAK, Trials
 
+# Adam's two decay rates. They are below the usual 0.9 and 0.999, as a descent has few steps.
 _MOMENTUM = 0.8
 _MEMORY = 0.9
-_HOT_CELL_REFRESH_STEPS = 8
-# A beacon that is as good as off, relative to the strongest. From here it can still come back.
+# Finding each beacon's nearest occupied cell costs more than a step, and it rarely changes.
+_NEAREST_CELL_REFRESH_STEPS = 8
+# The lowest power, as a share of the strongest beacon's. From zero it could never rise again.
 _IDLE_SHARE = 1e-3
 
 
@@ -27,39 +29,41 @@ class Schedule:
 
 
 def descend(
-    objective: Objective, trials: Trials, movable: Flags, aim: Aim, schedule: Schedule
+    objective: Objective, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
 ) -> Trials:
     """`movable` is (trials, beacons). Every result stands where the floor allows."""
     floor = objective.patch.floor
-    moved = _slide(objective, trials, movable, aim, schedule)
+    moved = _run_adam(objective, trials, movable, goal, schedule)
     if floor.mounts_m is None:
         return moved
     mounted_m = [floor.settle(*each) for each in zip(moved.position_m, movable, strict=True)]
     mounted = replace(moved, position_m=np.array(mounted_m))
-    return _slide(objective, mounted, np.zeros_like(movable), aim, schedule)
+    return _run_adam(objective, mounted, np.zeros_like(movable), goal, schedule)
 
 
-def _slide(
-    objective: Objective, trials: Trials, movable: Flags, aim: Aim, schedule: Schedule
+def _run_adam(
+    objective: Objective, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
 ) -> Trials:
-    patch, real = objective.patch, objective.real
-    position_m = trials.position_m.astype(real)
-    highest_w = np.maximum(patch.max_power_w, LEAST_W).astype(real)
-    power_w = trials.power_w.clip(LEAST_W, highest_w).astype(real)
+    patch = objective.patch
+    dtype = objective.dtype
+    position_m = trials.position_m.astype(dtype)
+    highest_w = np.maximum(patch.max_power_w, LEAST_W).astype(dtype)
+    power_w = trials.power_w.clip(LEAST_W, highest_w).astype(dtype)
     lowest_w = np.ones_like(power_w) * _IDLE_SHARE * power_w.max(axis=2, keepdims=True)
     lowest_w[:, PEAK] = np.maximum(lowest_w[:, PEAK], patch.failsafe_w)
     limited = patch.people is not None or patch.budget_w is not None
     if not limited:
         lowest_w[:, PEAK] = highest_w
     moving = movable[..., None] & np.array([True, True, not patch.floor.level])
-    by_position, by_power = _Adam(position_m), _Adam(power_w)
+    by_position = _Adam(position_m)
+    by_power = _Adam(power_w)
     cells = None
     strides = np.geomspace(*schedule.stride, schedule.steps).tolist()
     stiffnesses = np.geomspace(*schedule.stiffness, schedule.steps).tolist()
     for step, (stride, stiffness) in enumerate(zip(strides, stiffnesses, strict=True)):
-        if patch.people is not None and step % _HOT_CELL_REFRESH_STEPS == 0:
-            cells = objective.hot_cells(position_m)
-        position_slope, power_slope = objective.slopes(position_m, power_w, aim, stiffness, cells)
+        if patch.people is not None and step % _NEAREST_CELL_REFRESH_STEPS == 0:
+            cells = objective.nearest_cells(position_m)
+        position_slope, power_slope = objective.gradient(position_m, power_w, goal, stiffness, cells)
         stepped_m = position_m - stride * patch.spacing_m * by_position.direction(position_slope)
         np.copyto(position_m, patch.floor.nearest(stepped_m), where=moving)
         power_w *= np.exp(-stride * by_power.direction(power_slope))
@@ -68,8 +72,11 @@ def _slide(
 
 
 class _Adam:
+    """Running means of a gradient and of its square."""
+
     def __init__(self, like: Floats) -> None:
-        self._mean, self._square = np.zeros_like(like), np.zeros_like(like)
+        self._mean = np.zeros_like(like)
+        self._square = np.zeros_like(like)
 
     def direction(self, slope: Floats) -> Floats:
         self._mean += (1 - _MOMENTUM) * (slope - self._mean)

@@ -1,4 +1,4 @@
-"""A whole site's beacons while they are being planned, cut into patches to work on.
+"""A whole site's beacons while they are being planned, and the patches taken from them.
 
 A small site is one patch. On a large one, a patch sees the other beacons only as the power that
 they deliver, so no step holds a devices x beacons array.
@@ -15,24 +15,25 @@ from pb_controller.model.field import Field
 from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
 from pb_controller.model.site import MOBILE_HOP_M, Site
 from pb_controller.planning.floor import Floor
-from pb_controller.planning.patch import PEAK, STEADY, Patch, People, Trials
+from pb_controller.planning.gradient.patch import PEAK, STEADY, OccupiedCells, Patch, Trials
 from pb_controller.planning.steady import incident_need_w
 
 # Draw is noisy and batteries are small, so where the beacon count allows, full power gives every
 # device this share more RF power than its mean draw takes, even if `plan.margin` asks for less.
 SPARE_HEADROOM = 0.2
 
+# A search costs about the square of its beacons, so a site with more than this is cut into patches.
 WHOLE_SITE_BEACONS = 32
 PATCH_BEACONS = 16
-# A patch answers for the devices and cells around this many beacons: its own, and a ring.
-_RING_BEACONS = 33
-# Sweeps start a new patch at any beacon that was not among this many at the heart of another.
-_HEART_BEACONS = 13
+# A patch includes the devices and cells nearest to this many beacons: its own, and those around.
+_SURROUNDING_BEACONS = 33
+# A sweep goes on until every beacon has been among this many at the centre of some patch.
+_CENTRAL_BEACONS = 13
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
-    """A patch, its present layout, and where both belong in the site."""
+class SitePatch:
+    """A patch, its present placement, and where both belong in the site."""
 
     patch: Patch
     start: Trials
@@ -42,7 +43,7 @@ class Cut:
     cells: Ints
 
 
-class Layout:
+class Placement:
     """Beacon positions and powers, and what they deliver. Changed in place."""
 
     def __init__(
@@ -50,10 +51,14 @@ class Layout:
     ) -> None:
         need_w = incident_need_w(site)
         served = np.isfinite(need_w) & (need_w > 0)
-        settings, beacons = site.settings, site.beacons
-        self.site, self.floor, self.movable = site, floor, movable
+        settings = site.settings
+        beacons = site.beacons
+        self.site = site
+        self.floor = floor
+        self.movable = movable
         self.headroom = max(settings.plan.margin, headroom)
-        self.devices_m, self._need_w = site.devices.position_m[served], need_w[served]
+        self.devices_m = site.devices.position_m[served]
+        self._need_w = need_w[served]
         self._priority = site.devices.priority[served]
         self._law = settings.radio.link_law
         density = settings.radio.density_law
@@ -72,17 +77,18 @@ class Layout:
     def refresh(self) -> None:
         """Recompute what patches only keep up to date near themselves."""
         self._rows = np.flatnonzero(self.present)
-        beacons_m, centre_m = self.position_m[self._rows], self.site.occupied.centre_m
+        beacons_m = self.position_m[self._rows]
+        centre_m = self.site.occupied.centre_m
         self._links = Field.between(self.devices_m, beacons_m, self._law)
         self._density = Field.between(centre_m, beacons_m, self._share_law, self._half_extent_m)
         self._deliver()
         self._tree = KDTree(beacons_m)
-        self._device_home = self._rows[self._tree.query(self.devices_m)[1]]
-        self._cell_home = self._rows[self._tree.query(centre_m)[1]]
+        self._device_beacon = self._rows[self._tree.query(self.devices_m)[1]]
+        self._cell_beacon = self._rows[self._tree.query(centre_m)[1]]
 
     def sweep(
         self, around: Flags, rng: np.random.Generator, first: Flags | None = None
-    ) -> Iterator[tuple[Cut, float]]:
+    ) -> Iterator[tuple[SitePatch, float]]:
         """Patches that take in all these beacons, each with the share of the work done."""
         waiting = around & self.present
         order = rng.permutation(np.flatnonzero(waiting))
@@ -90,32 +96,34 @@ class Layout:
             order = order[np.argsort(~first[order], kind="stable")]
         for beacon in order:
             if waiting[beacon] and self.present[beacon]:
-                near, done = self.neighbours(beacon), 1 - np.count_nonzero(waiting) / len(order)
-                waiting[near if self.is_one_patch else near[:_HEART_BEACONS]] = False
-                if (cut := self.cut(near)) is not None:
-                    yield cut, done**2  # late patches mostly overlap earlier ones
+                near = self.neighbours(beacon)
+                done = 1 - np.count_nonzero(waiting) / len(order)
+                waiting[near if self.is_one_patch else near[:_CENTRAL_BEACONS]] = False
+                if (part := self.patch_of(near)) is not None:
+                    yield part, done**2  # late patches mostly overlap earlier ones
 
     def neighbours(self, beacon: int) -> Ints:
         """This beacon, then those around it, nearest first."""
         rows = np.flatnonzero(self.present)
         away_m2 = np.square(self.position_m[rows] - self.position_m[beacon]).sum(axis=1)
         away_m2[rows == beacon] = -1.0
-        near = np.argpartition(away_m2, min(_RING_BEACONS, len(rows) - 1))[:_RING_BEACONS]
+        last = min(_SURROUNDING_BEACONS, len(rows) - 1)
+        near = np.argpartition(away_m2, last)[:_SURROUNDING_BEACONS]
         return rows[near[np.argsort(away_m2[near], kind="stable")]]
 
     def beside_short_devices(self, margin: float) -> Flags:
         """The beacons nearest to devices with less than this margin."""
         flags = np.zeros_like(self.present)
-        flags[self._device_home[self.coverage[PEAK] < 1 + margin]] = True
+        flags[self._device_beacon[self.coverage[PEAK] < 1 + margin]] = True
         return flags
 
     def short_devices_m(self, margin: float) -> Floats:
         return self.devices_m.compress(self.coverage[PEAK] < 1 + margin, axis=0)
 
-    def count_short(self, cut: Cut, margin: float) -> int:
-        return int(np.count_nonzero(self.coverage[PEAK, cut.devices] < 1 + margin))
+    def count_short(self, part: SitePatch, margin: float) -> int:
+        return int(np.count_nonzero(self.coverage[PEAK, part.devices] < 1 + margin))
 
-    def bring_back(self, spots_m: Floats) -> None:
+    def restore_removed(self, spots_m: Floats) -> None:
         """Put every removed beacon near one of these spots."""
         removed = ~self.present
         self.position_m[removed] = spots_m[: removed.sum()]
@@ -123,35 +131,17 @@ class Layout:
         self.present[:] = True
         self.refresh()
 
-    def cut(self, near: Ints) -> Cut | None:
+    def patch_of(self, near: Ints) -> SitePatch | None:
         """The patch of the first of these beacons; None if it has nothing to move or to serve."""
         whole = self.is_one_patch
         beacons = np.sort(near if whole else near[:PATCH_BEACONS])
-        ring = np.full(len(self.present), whole)
-        ring[near] = True
-        # Homes date from the last refresh, and their beacons may have moved or gone since.
-        homes = min(_RING_BEACONS, len(self._rows))
-        ring[self._rows[self._tree.query(self.position_m[near[0]], homes)[1]]] = True
-        devices, cells = (
-            np.flatnonzero(ring[home]) for home in (self._device_home, self._cell_home)
-        )
+        devices, cells = self._targets_around(near)
         if not len(devices) or not self.movable[beacons].any():
             return None
-        devices_m, site = self.devices_m[devices], self.site
+        devices_m = self.devices_m[devices]
+        site = self.site
         origin_m = (devices_m.min(axis=0) + devices_m.max(axis=0)) / 2
-        people = None
-        if len(cells):
-            people = People(
-                site.occupied.centre_m[cells] - origin_m,
-                self._half_extent_m[cells],
-                np.maximum(self._load[:, cells] - self._exposure(cells, beacons), 0.0),
-                self._share_law,
-            )
-        budget_w = site.settings.control.budget_w
-        if budget_w is not None:
-            steady_w = self.power_w[STEADY]
-            budget_w *= float(steady_w[beacons].sum() / (steady_w[self.present].sum() or 1.0))
-        own_m = devices_m[whole | np.isin(self._device_home[devices], beacons)]
+        own_m = devices_m[whole | np.isin(self._device_beacon[devices], beacons)]
         nearest_m = KDTree(self.position_m[beacons]).query(own_m if len(own_m) else devices_m)[0]
         patch = Patch(
             devices_m=devices_m - origin_m,
@@ -166,42 +156,45 @@ class Layout:
             spacing_m=max(float(nearest_m.mean()), MIN_DISTANCE_M),
             margin=site.settings.plan.margin,
             headroom=self.headroom,
-            people=people,
-            budget_w=budget_w,
+            people=self._people(cells, beacons, origin_m),
+            budget_w=self._budget_share_w(beacons),
         )
         start = Trials(self.position_m[beacons][None] - origin_m, self.power_w[:, beacons][None])
-        return Cut(patch, start, origin_m, beacons, devices, cells)
+        return SitePatch(patch, start, origin_m, beacons, devices, cells)
 
-    def adopt(self, cut: Cut, trials: Trials) -> None:
-        """Take the first trial as the layout of the cut's beacons."""
-        moved = (trials.position_m[0] != self.position_m[cut.beacons] - cut.origin_m).any(axis=1)
-        self.position_m[cut.beacons[moved]] = trials.position_m[0, moved] + cut.origin_m
-        self.power_w[:, cut.beacons] = trials.power_w[0]
-        self.coverage[:, cut.devices] = cut.patch.outside + self._coverage(cut.devices, cut.beacons)
-        if (people := cut.patch.people) is not None:
-            self._load[:, cut.cells] = people.outside + self._exposure(cut.cells, cut.beacons)
+    def adopt(self, part: SitePatch, trials: Trials) -> None:
+        """Take the first trial as the placement of the patch's beacons."""
+        moved = (trials.position_m[0] != self.position_m[part.beacons] - part.origin_m).any(axis=1)
+        self.position_m[part.beacons[moved]] = trials.position_m[0, moved] + part.origin_m
+        self.power_w[:, part.beacons] = trials.power_w[0]
+        self.coverage[:, part.devices] = part.patch.outside + self._coverage(
+            part.devices, part.beacons
+        )
+        if (people := part.patch.people) is not None:
+            self._load[:, part.cells] = people.outside + self._exposure(part.cells, part.beacons)
 
-    def without_one(self, cut: Cut) -> Cut:
-        """The cut with a beacon fewer. It starts from every way to leave out a movable one."""
-        movable = np.flatnonzero(cut.patch.movable)
-        kept = np.delete(np.arange(len(cut.beacons)), movable[-1])
+    def without_one(self, part: SitePatch) -> SitePatch:
+        """The patch with a beacon fewer. It starts from every way to leave out a movable one."""
+        movable = np.flatnonzero(part.patch.movable)
+        kept = np.delete(np.arange(len(part.beacons)), movable[-1])
         places = np.where(kept == movable[:, None], movable[-1], kept)
         start = Trials(
-            cut.start.position_m[0, places], cut.start.power_w[0][:, places].swapaxes(0, 1)
+            part.start.position_m[0, places], part.start.power_w[0][:, places].swapaxes(0, 1)
         )
         patch = replace(
-            cut.patch,
-            movable=cut.patch.movable[kept],
-            failsafe_w=cut.patch.failsafe_w[kept],
-            max_power_w=cut.patch.max_power_w[kept],
-            headroom=cut.patch.margin,
+            part.patch,
+            movable=part.patch.movable[kept],
+            failsafe_w=part.patch.failsafe_w[kept],
+            max_power_w=part.patch.max_power_w[kept],
+            headroom=part.patch.margin,
         )
-        return replace(cut, patch=patch, start=start, beacons=cut.beacons[kept])
+        return replace(part, patch=patch, start=start, beacons=part.beacons[kept])
 
     def as_site(self) -> Site:
         """The site with these beacons; those that moved are rounded to millimetres."""
         rows = np.flatnonzero(self.present)
-        position_m, before_m = self.position_m[rows], self.site.beacons.position_m[rows]
+        position_m = self.position_m[rows]
+        before_m = self.site.beacons.position_m[rows]
         moved = (position_m != before_m).any(axis=1)
         position_m = np.where(moved[:, None], position_m.round(3) + 0.0, before_m)
         position_m = self.floor.settle(position_m, moved)
@@ -209,9 +202,38 @@ class Layout:
             self.site, beacons=replace(self.site.beacons.take(rows), position_m=position_m)
         )
 
+    def _targets_around(self, near: Ints) -> tuple[Ints, Ints]:
+        """The devices and the occupied cells whose nearest beacon is one of these."""
+        included = np.full(len(self.present), self.is_one_patch)
+        included[near] = True
+        # Nearest beacons date from the last refresh, and may have moved or been removed since.
+        count = min(_SURROUNDING_BEACONS, len(self._rows))
+        included[self._rows[self._tree.query(self.position_m[near[0]], count)[1]]] = True
+        devices = np.flatnonzero(included[self._device_beacon])
+        return devices, np.flatnonzero(included[self._cell_beacon])
+
+    def _people(self, cells: Ints, beacons: Ints, origin_m: Floats) -> OccupiedCells | None:
+        if not len(cells):
+            return None
+        return OccupiedCells(
+            self.site.occupied.centre_m[cells] - origin_m,
+            self._half_extent_m[cells],
+            np.maximum(self._load[:, cells] - self._exposure(cells, beacons), 0.0),
+            self._share_law,
+        )
+
+    def _budget_share_w(self, beacons: Ints) -> float | None:
+        """These beacons' part of the budget, in proportion to their steady power."""
+        budget_w = self.site.settings.control.budget_w
+        if budget_w is None:
+            return None
+        steady_w = self.power_w[STEADY]
+        return budget_w * float(steady_w[beacons].sum() / (steady_w[self.present].sum() or 1.0))
+
     def _scale_powers(self) -> None:
         """Start near the limits and the typical need, since a descent only goes so far."""
-        peak_w, budget_w = self.power_w[PEAK], self.site.settings.control.budget_w
+        peak_w = self.power_w[PEAK]
+        budget_w = self.site.settings.control.budget_w
         if self._load.size:
             cells = KDTree(self.site.occupied.centre_m).query(self.position_m)[1]
             peak_w /= np.maximum(self._load[PEAK, cells], 1.0)
@@ -238,7 +260,8 @@ class Layout:
         return self._delivered(links, beacons) / self._need_w[devices]
 
     def _exposure(self, cells: Ints, beacons: Ints) -> Floats:
-        centre_m, half_m = self.site.occupied.centre_m, self._half_extent_m
+        centre_m = self.site.occupied.centre_m
+        half_m = self._half_extent_m
         beacons_m = self.position_m[beacons]
         links = Field.between(centre_m[cells], beacons_m, self._share_law, half_m[cells])
         return self._delivered(links, beacons)

@@ -1,7 +1,7 @@
-"""A part of a site small enough for dense arithmetic, and trial layouts of its beacons.
+"""A part of a site small enough for dense arithmetic, and trial placements of its beacons.
 
-Every layout has two sets of powers. The steady set pays for the mean draw and is what we minimise.
-The peak set costs nothing, and shows the headroom that the limits leave.
+Every placement has two sets of powers. The steady set covers the mean draw, and is minimised. The
+peak set is not charged for, and shows the headroom that the limits leave.
 """
 
 from dataclasses import dataclass, fields
@@ -14,11 +14,13 @@ from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.radio import PowerLaw
 from pb_controller.planning.floor import Floor
 
-STEADY, PEAK = 0, 1
+# Indexes of the two sets of powers.
+STEADY = 0
+PEAK = 1
 
 
 @dataclass(frozen=True, eq=False)
-class People:
+class OccupiedCells:
     """The occupied cells near a patch."""
 
     centre_m: Floats  # (cells, 3)
@@ -47,19 +49,19 @@ class Patch:
     spacing_m: float  # a typical distance from a device to its beacon
     margin: float  # the headroom that must be had
     headroom: float  # the headroom that is worth having; at least `margin`
-    people: People | None
+    people: OccupiedCells | None
     budget_w: float | None
 
     @property
     def links(self) -> int:
-        """The size of the arithmetic for one layout; exposure adds as much again, and more."""
+        """The size of the arithmetic for one placement; exposure adds as much again, and more."""
         beacons = len(self.movable)
         return beacons * (len(self.devices_m) + (0 if self.people is None else 4 * beacons + 32))
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Many layouts of one patch, improved side by side."""
+    """Many placements of one patch, improved side by side."""
 
     position_m: Floats  # (trials, beacons, 3)
     power_w: Floats  # (trials, steady and peak, beacons)

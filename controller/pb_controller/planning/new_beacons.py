@@ -20,7 +20,8 @@ _ROOM_FOR_OTHERS = 1.15
 
 def read_floor(site: Site) -> Floor:
     """The site's floor, with its table of candidate mounting points if it names one."""
-    floor, plan = Floor.of(site), site.settings.plan
+    floor = Floor.of(site)
+    plan = site.settings.plan
     if plan.candidates is None:
         return floor
     mounts_m = read_beacons(plan.candidates, site.settings).position_m
@@ -34,7 +35,8 @@ def read_floor(site: Site) -> Floor:
 
 def floor_for_new_beacons(site: Site) -> Floor:
     """That floor, less the places where a beacon's failsafe power is too much for people."""
-    floor, settings = read_floor(site), site.settings
+    floor = read_floor(site)
+    settings = site.settings
     eirp_w = np.array(settings.beacon.failsafe_w * settings.radio.beacon_gain)
     radius_m = float(keep_out_m(eirp_w, settings.exposure_limit_w_m2))
     if radius_m <= MIN_DISTANCE_M or floor.mounts_m is not None:
