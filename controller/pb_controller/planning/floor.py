@@ -1,4 +1,4 @@
-"""Where a beacon may go: the floor's bounds and height, less keep-out areas, or only its mounts."""
+"""Where a beacon may go: within bounds and heights and outside keep-out areas, or on mounts."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +24,7 @@ class Floor:
     keep_out_m: Floats  # (areas, low and high, x and y)
     mounts_m: Floats | None = None  # (mounts, 3): when given, the only places
     level: bool = False  # whether a beacon keeps its height when it moves
+    overhead: "Floor | None" = None  # more room, above the people who block parts of this floor
 
     @staticmethod
     def of(site: Site) -> "Floor":
@@ -56,7 +57,14 @@ class Floor:
     def shifted(self, by_m: Floats) -> "Floor":
         mounts_m = None if self.mounts_m is None else self.mounts_m + by_m
         keep_out_m = self.keep_out_m + by_m[:2]
-        return Floor(self.low_m + by_m, self.high_m + by_m, keep_out_m, mounts_m, self.level)
+        overhead = self.overhead and self.overhead.shifted(by_m)
+        low_m = self.low_m + by_m
+        return Floor(low_m, self.high_m + by_m, keep_out_m, mounts_m, self.level, overhead)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether keep-out areas leave any of the floor."""
+        return bool(len(self._open_m))
 
     def kept_out(self, position_m: Floats) -> Flags:
         flat_m = position_m[..., None, :2]
@@ -67,11 +75,21 @@ class Floor:
         """The nearest points within the bounds and outside keep-out areas, mounts aside."""
         result_m: Floats = np.minimum(np.maximum(position_m, self.low_m), self.high_m)
         if len(self.keep_out_m) and (inside := self.kept_out(result_m)).any():
+            if not self.has_room:
+                raise InputError(
+                    "no place is left for beacons outside keep-out areas and clear of people: "
+                    "give wider plan.bounds, or a plan.height_m well above their heads"
+                )
             flat_m = position_m[inside][:, None, :2]
             options_m = flat_m.clip(self._open_m[:, 0], self._open_m[:, 1])
             best = np.square(options_m - flat_m).sum(axis=2).argmin(axis=1)
             result_m[inside, :2] = options_m[np.arange(len(best)), best]
-        return result_m
+        if self.overhead is None:
+            return result_m
+        above_m = self.overhead.nearest(position_m)
+        to_above_m2 = np.square(above_m - position_m).sum(axis=-1, keepdims=True)
+        to_level_m2 = np.square(result_m - position_m).sum(axis=-1, keepdims=True)
+        return np.where(to_above_m2 < to_level_m2, above_m, result_m)
 
     def settle(self, position_m: Floats, movable: Flags) -> Floats:
         """Each movable beacon at its nearest allowed place; one beacon a mount."""
@@ -123,9 +141,4 @@ class Floor:
                 if free_from_m <= min(start_m, top_m):
                     rectangles.append([[from_m, free_from_m], [to_m, min(start_m, top_m)]])
                 free_from_m = max(free_from_m, end_m)
-        if not rectangles:
-            raise InputError(
-                "no place is left for beacons outside keep-out areas and, at failsafe power, clear "
-                "of people: give wider plan.bounds, or another plan.height_m"
-            )
         return np.array(rectangles)
