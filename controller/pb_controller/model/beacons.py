@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pb_controller.model.arrays import Flags, Floats, Texts
+from pb_controller.model.arrays import Flags, Floats, Ints, Texts
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.settings.beacon import MAX_POWER_W
 from pb_proto.errors import InputError
@@ -19,6 +19,10 @@ class Beacons(Nodes):
     eirp_w: Floats  # only as stated; `Site.eirp_w` has every beacon's
     min_power_w: Floats
     step_w: Floats
+    step_db: Floats
+    levels_w: Texts
+    min_on_s: Floats
+    min_off_s: Floats
     failsafe_w: Floats
     mobile: Flags
     speed_m_s: Floats
@@ -31,6 +35,9 @@ class Beacons(Nodes):
     efficiency: Floats
     driver: Texts
     address: Texts
+    output_port: Ints
+    amplifier_db: Floats
+    software_lease: Flags
 
     def supply_w(self, level_w: Floats, duty: Floats | float = 1.0) -> Floats:
         """Each beacon's mean supply draw: `duty (idle + level / efficiency)`, and 0 while off."""

@@ -14,6 +14,7 @@ from pb_controller.model.field import Field
 from pb_controller.model.harvester import Curve, Harvesters, Sigmoid
 from pb_controller.model.occupied import Occupied, occupied_cells
 from pb_controller.model.settings.site import Settings
+from pb_controller.model.waveform import Levels
 from pb_controller.model.zones import ZoneMap
 
 # Near people, a mobile beacon is sent at most this far from where it last said it was.
@@ -71,7 +72,7 @@ class Site:
     @cached_property
     def coarse(self) -> bool:
         """Whether any beacon has a lowest level or steps."""
-        return bool(self.beacons.min_power_w.any() or self.beacons.step_w.any())
+        return Levels.of(self.beacons).coarse
 
     @cached_property
     def moving(self) -> bool:

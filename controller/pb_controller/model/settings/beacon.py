@@ -1,13 +1,15 @@
 """The `[beacon]` settings. Each key is also a column of the beacon and candidate tables."""
 
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     model_validator,
 )
 
-from pb_proto.section import Number, Section
+from pb_controller.model.waveform import levels_text
+from pb_proto.section import Number, Section, Whole
 
 MAX_POWER_W = 1e4
 
@@ -21,6 +23,14 @@ class BeaconSettings(Section):
     """The lowest power other than off. Equal to `max_power_w` for an on/off beacon."""
     step_w: Number = Field(0.0, ge=0)
     """Levels are `min_power_w` plus whole steps, and `max_power_w`; 0 for any level."""
+    step_db: Number = Field(0.0, ge=0, le=100)
+    """In place of `step_w`: levels are `max_power_w` less whole steps of this many dB."""
+    levels_w: Annotated[str, BeforeValidator(levels_text)] = ""
+    """In place of steps: every level that it has, such as `"0.25 0.5 1"`."""
+    min_on_s: Number = Field(0.0, ge=0)
+    """The least time for which a relay is switched on; at most a slot."""
+    min_off_s: Number = Field(0.0, ge=0)
+    """The least time for which a relay rests; at most a slot."""
     failsafe_w: Number = Field(0.0, ge=0)
     """What it radiates once a lease has ended."""
     mobile: bool = False
@@ -42,9 +52,15 @@ class BeaconSettings(Section):
     efficiency: Number = Field(1.0, gt=0, le=1)
     """The share of the supply draw above `idle_w` that becomes RF power."""
     driver: str = ""
-    """The kind of transmitter that `pbctl agent` drives; empty if it speaks MQTT itself."""
+    """For `pbctl agent`: `tasmota`, `shelly`, `zigbee2mqtt`, `llrp`, `scpi`, or your own."""
     address: str = ""
     """Where the driver finds it: a plug's topic, a reader's host, or a VISA resource."""
+    output_port: Whole = Field(1, ge=1, le=64)
+    """The reader's antenna port, or the plug's relay."""
+    amplifier_db: Number = Field(0.0, ge=-60, le=90)
+    """The gain from a reader's or generator's output to the antenna; negative for a cable."""
+    software_lease: bool = False
+    """Accept equipment without a timer of its own, which radiates on if the agent is killed."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -54,4 +70,6 @@ class BeaconSettings(Section):
                 raise ValueError(f"{key} is above max_power_w")
         if 0 < self.failsafe_w < self.min_power_w:
             raise ValueError("failsafe_w is below min_power_w; use 0 for off")
+        if (self.step_w > 0) + (self.step_db > 0) + bool(self.levels_w) > 1:
+            raise ValueError("give only one of step_w, step_db and levels_w")
         return self
