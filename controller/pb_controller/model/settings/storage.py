@@ -1,10 +1,8 @@
-"""The settings of the journal and the ledger."""
+"""The settings of the journal, the history and the ledger."""
 
 from pathlib import Path
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from pb_proto.section import Number, Section
 
@@ -12,6 +10,15 @@ from pb_proto.section import Number, Section
 class JournalSettings(Section):
     max_mb: Number = Field(64.0, ge=0.1, le=1e6)
     """The oldest slots are dropped to stay within this size."""
+
+
+class HistorySettings(Section):
+    max_mb: Number = Field(64.0, ge=4, le=1e6)
+    """Old roll-ups and events lose detail to stay within this size."""
+    tariff_per_kwh: Number | None = Field(None, ge=0)
+    """The price of a kWh from the supply, for the cost in `pbctl history`."""
+    currency: str = Field("", max_length=8)
+    """What to write after a cost, such as `EUR`."""
 
 
 class LedgerSettings(Section):
