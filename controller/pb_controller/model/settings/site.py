@@ -17,6 +17,7 @@ from pb_controller.model.settings.monitoring import (
     MetricsSettings,
     TelemetrySettings,
 )
+from pb_controller.model.settings.places import TableSettings
 from pb_controller.model.settings.plan import PlanSettings
 from pb_controller.model.settings.radio import RadioSettings
 from pb_controller.model.settings.storage import JournalSettings, LedgerSettings
@@ -45,6 +46,7 @@ class Settings(Section):
     state_dir: Path = Path("state")
     """Where the state and the journal are kept."""
 
+    tables: TableSettings = TableSettings()
     mqtt: MqttSettings = MqttSettings()
     control: ControlSettings = ControlSettings()
     device: DeviceSettings = DeviceSettings()
