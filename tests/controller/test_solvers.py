@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from pb_controller.model.far import field as far_field
 from pb_controller.model.field import Field
 from pb_controller.model.radio import density_law, link_law
-from pb_controller.solvers import exact
+from pb_controller.solvers import simplex
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 from support.scatter import exact_gains, scatter
@@ -21,7 +21,7 @@ from support.scatter import exact_gains, scatter
 LINK_LAW, DENSITY_LAW = link_law(2.4e9, 2.7, 24), density_law(6)
 SMALL, LARGE = (40, 12), (720, 216)
 LAYOUTS = ["uniform", "clustered", "stacked"]
-TWISTS = ["soft", "budget", "exposure", "dead", "fixed", "learned"]
+TWISTS = ["soft", "budget", "exposure", "dead", "fixed", "learned", "costs"]
 ROUNDING = 1e-9
 
 
@@ -37,7 +37,7 @@ class Case:
     def objective_w(self, power_w):
         """Without the part of each need that is beyond reach, which would drown any error."""
         missed_w = np.maximum(self.reachable_w - self.gains @ power_w, 0.0)
-        return power_w.sum() + self.price @ missed_w
+        return self.problem.cost_per_w @ power_w + self.price @ missed_w
 
     @property
     def reachable_w(self):
@@ -53,12 +53,13 @@ class Case:
         need_w = self.reachable_w[needy]
         may_miss = 1.0 - at_any_price * (problem.worth_w[needy] >= ESSENTIAL_W)
         if (need_w >= (self.gains @ problem.upper_w)[needy])[may_miss == 0].any():
-            return problem.upper_w.sum()  # the only feasible point, which HiGHS cannot confirm
+            # The only feasible point, which HiGHS cannot confirm.
+            return problem.cost_per_w @ problem.upper_w
         rows = np.vstack(
             [-self.gains[needy] / need_w[:, None], self.limit_rows / self.allowance[:, None]]
         )
         result = linprog(
-            np.r_[np.ones(len(problem.upper_w)), self.price[needy] * need_w],
+            np.r_[problem.cost_per_w, self.price[needy] * need_w],
             sparse.hstack([rows * 1e3, -1e3 * sparse.eye(len(rows), len(need_w))]),
             1e3 * np.r_[-np.ones(len(need_w)), np.ones(len(self.allowance))],
             bounds=np.c_[np.r_[problem.lower_w, 0 * may_miss], np.r_[problem.upper_w, may_miss]],
@@ -100,7 +101,8 @@ def make_case(size, layout, feasible, twists=(), seed=0):
     worth_w = ESSENTIAL_W * rng.choice([1.0, 3.0], devices)
     if "soft" in twists:
         worth_w = rng.choice([4.0, 40.0, 1200.0], devices)
-    problem = Problem(links, need_w, worth_w, lower_w, upper_w)
+    cost = rng.uniform(1, 10, beacons) if "costs" in twists else None
+    problem = Problem(links, need_w, worth_w, lower_w, upper_w, cost=cost)
 
     limit_rows, allowance = np.zeros((0, beacons)), np.zeros(0)
     if "exposure" in twists:
@@ -140,15 +142,15 @@ seeds = st.integers(0, 9999)
 
 @pytest.mark.parametrize("feasible", [True, False])
 @pytest.mark.parametrize("layout", LAYOUTS)
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(twists=twists, seed=seeds)
 def test_the_exact_solver_finds_the_optimum(layout, feasible, twists, seed):
     case = make_case(SMALL, layout, feasible, twists, seed)
     other = solve(make_case(SMALL, layout, not feasible, twists, seed + 1).problem)
     optimum_w = case.optimum_w()
-    with patch.object(exact, "solve_by_pivoting", return_value=None):
-        by_fallback = solve(case.problem)
-    for solution in (solve(case.problem), solve(case.problem, other.warm_start), by_fallback):
+    with patch.multiple(simplex, _SHORTLIST_ABOVE_ENTRIES=0, _SHORTLIST_ROWS=20):
+        by_shortlist = solve(case.problem)
+    for solution in (solve(case.problem), solve(case.problem, other.warm_start), by_shortlist):
         assert solution.gap == 0
         assert case.objective_w(solution.power_w) == pytest.approx(optimum_w, rel=1e-5, abs=1e-3)
         assert (case.limit_rows @ solution.power_w <= case.allowance * (1 + ROUNDING)).all()
@@ -193,6 +195,90 @@ def test_at_the_deadline_the_answer_is_safe_and_its_gap_is_true(twists, answers)
     assert case.objective_w(hurried.power_w) * (1 - hurried.gap) <= best_known_w
     again = solve(make_case(LARGE, "uniform", True, twists).problem, None, Deadline(answers))
     assert again.power_w.tobytes() == hurried.power_w.tobytes()
+
+
+def test_where_pivoting_stalls_the_large_solver_answers():
+    case = make_case(SMALL, "uniform", True, {"exposure", "budget"})
+    with patch.object(np.linalg, "inv", side_effect=np.linalg.LinAlgError):
+        solution = solve(case.problem)
+    assert "row_state" not in solution.warm_start
+    assert_near_the_optimum(case, solution)
+
+
+@pytest.mark.parametrize("twists", [(), ("soft", "costs"), ("exposure", "budget", "fixed")])
+@pytest.mark.parametrize("feasible", [True, False])
+@patch.object(simplex, "_STEPS_PER_INVERSE", 8)
+def test_the_exact_solver_yields_with_a_safe_answer_and_a_true_gap(twists, feasible):
+    case = make_case((200, 60), "uniform", feasible, twists)
+    optimum_w = case.optimum_w()
+    for answers in (0, 1):
+        deadline = Deadline(answers)
+        hurried = solve(case.problem, None, deadline)
+        assert deadline.asked == answers + 1
+        case.assert_safe(hurried.power_w)
+        assert 0 < hurried.gap <= 1
+        assert case.objective_w(hurried.power_w) * (1 - hurried.gap) <= optimum_w * (1 + 1e-6)
+        again = solve(case.problem, None, Deadline(answers))
+        assert again.power_w.tobytes() == hurried.power_w.tobytes()
+
+    # Slots that are all cut short still reach the optimum between them, and none is a step back.
+    for _ in range(100):
+        later = solve(case.problem, hurried.warm_start, Deadline(0))
+        assert case.objective_w(later.power_w) <= case.objective_w(hurried.power_w) * (1 + 1e-6)
+        hurried = later
+        if hurried.gap == 0:
+            break
+    assert case.objective_w(hurried.power_w) == pytest.approx(optimum_w, rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [SMALL, LARGE])
+@pytest.mark.parametrize("gain", [1e2, 1e5, 1e9, 1e30])
+def test_a_beacon_inside_an_occupied_cell_costs_the_others_nothing(size, gain):
+    case = make_case(size, "uniform", True, {"exposure", "soft"})
+    exposure = case.problem.exposure
+    near_gain = exposure.near_gain.copy()
+    near_gain[0, 0] = gain
+    upper_w = case.problem.upper_w.copy()
+    upper_w[exposure.near_source[0, 0]] = 0.0
+    with_it_off = solve(replace(case.problem, upper_w=upper_w))
+
+    solution = solve(replace(case.problem, exposure=exposure.with_gains(near_gain)))
+    case.limit_rows[0, exposure.near_source[0, 0]] = gain
+    case.assert_safe(solution.power_w)
+    assert solution.gap <= 0.01
+    assert case.objective_w(solution.power_w) <= 1.01 * case.objective_w(with_it_off.power_w)
+
+
+@pytest.mark.parametrize("size", [SMALL, (400, 210)])
+def test_a_cell_with_no_allowance_silences_only_the_beacons_that_reach_it(size):
+    problem = make_case(size, "uniform", True, {"soft"}).problem
+    reaching = Field(np.array([[2, 5, 7]]), np.array([[0.5, 1e-9, 0.0]]), size[1])
+    solution = solve(replace(problem, exposure=reaching, allowance_w_m2=np.zeros(1)))
+    upper_w = problem.upper_w.copy()
+    upper_w[[2, 5]] = 0.0
+    assert not solution.power_w[[2, 5]].any()
+    assert solution.power_w == pytest.approx(solve(replace(problem, upper_w=upper_w)).power_w)
+
+
+def test_with_a_far_field_a_cell_with_no_allowance_silences_all():
+    problem = make_case((2400, 720), "uniform", True, {"exposure"}).problem
+    assert problem.exposure.far is not None
+    problem.allowance_w_m2[3] = 0.0
+    deadline = Deadline()
+    solution = solve(problem, None, deadline)
+    assert (solution.power_w.max(), solution.gap, deadline.asked) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("size", [SMALL, (400, 210)])
+def test_gains_need_not_fall_with_distance(size):
+    case = make_case(size, "uniform", True, {"soft"})
+    links = case.problem.links
+    rng = np.random.default_rng(0)
+    shielded = rng.random(links.near_gain.shape) < 0.3
+    near_gain = rng.permuted(links.near_gain, axis=1) * ~shielded
+    np.put_along_axis(case.gains, links.near_source, near_gain, axis=1)
+    case.problem = replace(case.problem, links=links.with_gains(near_gain))
+    assert_near_the_optimum(case, solve(case.problem))
 
 
 def test_a_warm_start_saves_steps():

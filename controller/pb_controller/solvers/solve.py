@@ -1,31 +1,42 @@
-"""Solve a problem with whichever solver suits its size."""
+"""Solve a problem with whichever method suits its size."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib import import_module
+
+import numpy as np
 
 from pb_controller.model.arrays import Floats
 from pb_controller.model.field import keeps_every_link
 from pb_controller.solvers.exact import solve_exactly
-from pb_controller.solvers.problem import Problem, Solution
+from pb_controller.solvers.presolve import without_blocked_beacons
+from pb_controller.solvers.problem import KeepGoing, Problem, Solution, SolverError
 
+# A pivot costs beacons squared, and a slot takes more of them as the site grows.
 MAX_EXACT_BEACONS = 200
+# The exact solver copies every link into one matrix: 64 MB at this size.
 MAX_EXACT_LINKS = 8_000_000
 
 
 def solve(
     problem: Problem,
     warm_start: Mapping[str, Floats] | None = None,
-    keep_going: Callable[[], bool] = lambda: True,
+    keep_going: KeepGoing = lambda: True,
 ) -> Solution:
     """The same arguments, and the same answers from `keep_going`, give the same bits."""
     if len(problem.upper_w) == 0:
         return Solution(problem.lower_w, 0.0)
+    problem = without_blocked_beacons(problem)
+    solution = None
     if _is_small(problem):
-        return solve_exactly(problem, warm_start or {})
-    # Imported late: a small site's daemon would pay for these parts of scipy in memory.
-    from pb_controller.solvers.large.solve import solve_large
+        solution = solve_exactly(problem, warm_start or {}, keep_going)
+    if solution is None:
+        # Imported late: a small site's daemon would pay for these parts of scipy in memory.
+        from pb_controller.solvers.large.solve import solve_large
 
-    return solve_large(problem, warm_start or {}, keep_going)
+        solution = solve_large(problem, warm_start or {}, keep_going)
+    if not np.isfinite(solution.power_w).all():
+        raise SolverError("the solver's powers are not finite numbers")
+    return solution
 
 
 def preload(devices: int, beacons: int) -> None:
@@ -40,5 +51,5 @@ def _is_small(problem: Problem) -> bool:
     return (
         len(problem.upper_w) <= MAX_EXACT_BEACONS
         and all(field.far is None for field in fields)
-        and sum(field.near_gain.size for field in fields) <= MAX_EXACT_LINKS
+        and sum(len(field.near_gain) for field in fields) * len(problem.upper_w) <= MAX_EXACT_LINKS
     )

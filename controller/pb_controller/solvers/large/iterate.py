@@ -32,17 +32,13 @@ class Point:
     multipliers: list[Floats]
     received: list[Floats]
     pulls: list[Floats]
+    net_cost: Floats  # of one more watt from each beacon
 
     @staticmethod
     def at(model: Model, power_w: Floats, multipliers: list[Floats]) -> "Point":
         received = [rows.received(power_w) for rows in model.groups]
         pulls = list(map(Rows.pull, model.groups, multipliers))
-        return Point(power_w, multipliers, received, pulls)
-
-    @property
-    def net_cost(self) -> Floats:
-        """Of one more watt from each beacon."""
-        return 1.0 - sum(self.pulls[1:], self.pulls[0])
+        return Point(power_w, multipliers, received, pulls, model.cost - sum(pulls))
 
 
 def advance(
@@ -58,7 +54,7 @@ def advance(
     `care` multiplies how many rows get exact links beyond their nearest.
     """
     push = np.maximum(point.pulls[0], 0.0)
-    hold = np.maximum(point.net_cost + point.pulls[0], 1.0)
+    hold = np.maximum(point.net_cost + point.pulls[0], model.cost)
     pressed = np.where(push > hold, point.power_w >= model.upper_w, point.power_w <= model.lower_w)
     balance = np.where(push > hold, 2 * hold / (push + hold), 1.0)
     useful_w = _FREEDOM_PER_USEFUL * np.maximum(point.power_w - model.lower_w, model.useful_w)

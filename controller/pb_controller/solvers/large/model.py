@@ -53,6 +53,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    cost: Floats
     lower_w: Floats
     upper_w: Floats
     groups: list[Rows]  # the needs, then each limit that can bind; empty if no need is open
@@ -81,9 +82,9 @@ class Model:
         assured_w = links.at_least(lower_w) if lower_w.any() else 0.0
         is_open = (need_w > assured_w) & (price > 0)
         if not is_open.any() or (lower_w == upper_w).all():
-            return Model(lower_w, upper_w, [])
+            return Model(problem.cost_per_w, lower_w, upper_w, [])
         needs = _rows("need", NEED, links, is_open, reach_w, need_w, price, upper_w)
-        return Model(lower_w, upper_w, [needs, *limits])
+        return Model(problem.cost_per_w, lower_w, upper_w, [needs, *limits])
 
     @cached_property
     def useful_w(self) -> Floats:
@@ -99,7 +100,9 @@ class Model:
 
     def objective_w(self, power_w: Floats, needs_received: Floats) -> float:
         needs = self.groups[0]
-        return float(power_w.sum() + needs.price @ np.maximum(needs.missed(needs_received), 0.0))
+        return float(
+            self.cost @ power_w + needs.price @ np.maximum(needs.missed(needs_received), 0.0)
+        )
 
     def lower_bound_w(self, multipliers: list[Floats], net_cost: Floats) -> float:
         """Weak duality: it holds for any multipliers between zero and their prices."""
@@ -108,7 +111,7 @@ class Model:
             for rows, multiplier in zip(self.groups, multipliers, strict=True)
         )
         # An idle beacon that is valued a little too highly counts at full power: shrinking helps.
-        net = 1 - np.outer(_SHRINKS, 1 - net_cost)
+        net = self.cost - np.outer(_SHRINKS, self.cost - net_cost)
         least_w = net @ self.lower_w + np.minimum(net, 0.0) @ (self.upper_w - self.lower_w)
         return float((_SHRINKS * bounds_w + least_w).max())
 

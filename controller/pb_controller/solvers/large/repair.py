@@ -84,7 +84,7 @@ def _mend(
     effect = np.vecdot(lean, links.gain)
     usable = (effect > 0) & (missed > 0)
     if rows.sign == NEED:
-        usable &= rows.price[picked] * effect > lean.sum(axis=1)
+        usable &= rows.price[picked] * effect > np.vecdot(lean, model.cost[links.source])
     asked = missed + _CLEARANCE * rows.bound[picked]
     lean *= (asked / np.where(usable, effect, np.inf))[:, None]
     change_w = np.zeros(len(power_w))

@@ -27,7 +27,7 @@ def solve_large(
     if not model.groups:
         return Solution(model.lower_w.copy(), 0.0)
     point = _starting_point(model, warm_start)
-    best_w, best_objective_w, bound_w = model.lower_w, np.inf, float(model.lower_w.sum())
+    best_w, best_objective_w, bound_w = model.lower_w, np.inf, float(model.cost @ model.lower_w)
     gap_goal = _VAST_GAP_GOAL if len(model.upper_w) > _VAST_BEACONS else _GAP_GOAL
     in_time, steps = True, _FIRST_STEPS
     for number in range(_MAX_ROUNDS + 1):
@@ -61,7 +61,7 @@ def _verified(problem: Problem, model: Model, power_w: Floats) -> tuple[Floats, 
 
 def _promise_w(model: Model, point: Point) -> float:
     """The objective if each missed row could be mended at its multiplier: a cheap, low guess."""
-    return float(point.power_w.sum()) + sum(
+    return float(model.cost @ point.power_w) + sum(
         float(multiplier @ np.maximum(rows.missed(received), 0.0))
         for rows, multiplier, received in zip(
             model.groups, point.multipliers, point.received, strict=True
