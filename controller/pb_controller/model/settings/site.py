@@ -20,7 +20,7 @@ from pb_controller.model.settings.monitoring import (
 from pb_controller.model.settings.places import TableSettings
 from pb_controller.model.settings.plan import PlanSettings
 from pb_controller.model.settings.radio import RadioSettings
-from pb_controller.model.settings.storage import JournalSettings, LedgerSettings
+from pb_controller.model.settings.storage import HistorySettings, JournalSettings, LedgerSettings
 from pb_proto.mqtt.settings import MqttSettings
 from pb_proto.section import Level, Number, Section, Whole
 
@@ -59,6 +59,7 @@ class Settings(Section):
     home_assistant: HomeAssistantSettings = HomeAssistantSettings()
     telemetry: TelemetrySettings = TelemetrySettings()
     journal: JournalSettings = JournalSettings()
+    history: HistorySettings = HistorySettings()
     foreign: list[ForeignSource] = []
     ledger: LedgerSettings = LedgerSettings()
     zone: ZoneSettings | None = None
