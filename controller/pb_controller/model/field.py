@@ -3,7 +3,7 @@
 Targets are devices (incident power) or occupied cells (power density).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -30,25 +30,26 @@ def keeps_every_link(targets: int, sources: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FarPart:
-    """Some targets' share of a far field, each scaled by its own factor."""
+    """Some targets' share of a far field, with a factor for each target and for each source."""
 
     field: "FarField"
     rows: Ints
     factor: Floats
+    source_factor: Floats | float = 1.0  # near 1, so that a sketch of the field may ignore it
 
     def apply(self, power_w: Floats, estimate: "Estimate") -> Floats:
-        return self.factor * self.field.apply(power_w, self.rows, estimate)
+        return self.factor * self.field.apply(self.source_factor * power_w, self.rows, estimate)
 
     def transpose(self, weights: Floats, estimate: "Estimate") -> Floats:
-        return self.field.transpose(self.factor * weights, self.rows, estimate)
+        return self.source_factor * self.field.transpose(self.factor * weights, self.rows, estimate)
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """Each target's links to its nearest sources, nearest first; on a small site, to all.
+    """Each target's links to its strongest sources, strongest first; on a small site, to all.
 
-    On a large site `far` holds the rest. The bounds are for powers, weights and factors that are
-    not negative.
+    On a large site `far` holds the rest, unless they are left out: see `strongest.py`. The bounds
+    are for powers, weights and factors that are not negative.
     """
 
     near_source: Ints  # (targets, links)
@@ -62,7 +63,8 @@ class Field:
     ) -> "Field":
         """With `half_extent_m` (targets, 3), a target is a box, taken at its nearest point."""
         geometry = Geometry(targets_m, sources_m, half_extent_m)
-        targets, sources = len(targets_m), len(sources_m)
+        targets = len(targets_m)
+        sources = len(sources_m)
         if keeps_every_link(targets, sources):
             near_source, distance_m = geometry.nearest_first(np.arange(sources)[None])
             return Field(near_source, law(distance_m), sources)
@@ -95,12 +97,33 @@ class Field:
 
     def with_gains(self, near_gain: Floats, far_factor: Floats | float = 1.0) -> "Field":
         """The same geometry with other near gains, and each target's far field scaled."""
-        far = self.far and FarPart(self.far.field, self.far.rows, self.far.factor * far_factor)
+        far = self.far and replace(self.far, factor=self.far.factor * far_factor)
         return Field(self.near_source, near_gain, self.source_count, far)
+
+    def times_targets(self, factor: Floats) -> "Field":
+        """With everything that each target receives multiplied by its factor."""
+        return self.with_gains(self.near_gain * factor[:, None], factor)
+
+    def times_sources(self, factor: Floats) -> "Field":
+        """With everything that each source sends multiplied by its factor, which is above 0."""
+        far = self.far
+        if far is not None:
+            typical = float(np.median(factor))
+            relative = far.source_factor * factor / typical
+            far = replace(far, factor=far.factor * typical, source_factor=relative)
+        near_gain = self.near_gain * factor[self.near_source]
+        return Field(self.near_source, near_gain, self.source_count, far)
+
+    def strongest_first(self) -> "Field":
+        """The same links, with each target's put back in order."""
+        order = np.argsort(-self.near_gain, axis=1, kind="stable")
+        source = np.take_along_axis(self.near_source, order, 1)
+        gain = np.take_along_axis(self.near_gain, order, 1)
+        return Field(source, gain, self.source_count, self.far)
 
     def take(self, rows: Ints) -> "Field":
         """Only these targets. A far field costs as much to apply as the whole one did."""
-        far = self.far and FarPart(self.far.field, self.far.rows[rows], self.far.factor[rows])
+        far = self.far and replace(self.far, rows=self.far.rows[rows], factor=self.far.factor[rows])
         return Field(self.near_source[rows], self.near_gain[rows], self.source_count, far)
 
     @cached_property
@@ -112,7 +135,7 @@ class Field:
 
     @cached_property
     def _near(self) -> "Floats | csr_array":
-        if self.far is None:
+        if self.far is None and self.near_gain.shape[1] == self.source_count:
             return self.matrix
         from pb_controller.model.far.near import link_matrix
 
