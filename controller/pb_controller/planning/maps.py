@@ -121,7 +121,7 @@ def _canvas(site: Site) -> Axes:
     (left_m, bottom_m) = flat_m.min(axis=0) - pad_m
     (right_m, top_m) = flat_m.max(axis=0) + pad_m
     aspect = (top_m - bottom_m) / (right_m - left_m)
-    figure = Figure((10, min(8.3 * aspect, 8) + 1.5), placement="compressed")
+    figure = Figure((10, min(8.3 * aspect, 8) + 1.5), layout="compressed")
     return figure.add_subplot(
         xlim=(left_m, right_m), ylim=(bottom_m, top_m), xlabel="x (m)", ylabel="y (m)", aspect=1
     )
