@@ -2,6 +2,7 @@ import pytest
 
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.settings import MqttSettings
+from support.picky_broker import PickyBroker
 
 
 @pytest.fixture
@@ -16,3 +17,17 @@ def link_to():
     yield make
     for link in made:
         link.close(0.2)
+
+
+@pytest.fixture
+def picky(rig):
+    """Makes a stricter front for the rig's broker, from a rule."""
+    made = []
+
+    def make(rule):
+        made.append(PickyBroker(rig.port, rule))
+        return made[-1]
+
+    yield make
+    for front in made:
+        front.close()

@@ -1,7 +1,6 @@
-"""Credentials and TLS for the broker, and their failures in words. No secret is ever quoted."""
+"""Credentials and TLS for the broker. No secret is ever quoted."""
 
 import os
-import socket
 import ssl
 from pathlib import Path
 
@@ -39,9 +38,11 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
     """It always verifies the broker's certificate and name."""
     if settings.key_file and not settings.cert_file:
         raise InputError("mqtt.key_file needs mqtt.cert_file")
-    if not (settings.tls or settings.ca_file or settings.cert_file):
+    if not settings.endpoint.tls:
         return None
-    ca_file, cert_file, key_file = settings.ca_file, settings.cert_file, settings.key_file
+    ca_file = settings.ca_file
+    cert_file = settings.cert_file
+    key_file = settings.key_file
     try:
         context = ssl.create_default_context(cafile=ca_file and _existing(ca_file, "ca_file"))
     except OSError as error:
@@ -62,37 +63,3 @@ def _existing(path: Path, key: str) -> Path:
     if not path.is_file():
         raise InputError(f"mqtt.{key} is not a file", path)
     return path
-
-
-def explain_refusal(reason: str, settings: MqttSettings, has_password: bool) -> str:
-    if "authorized" in reason or "password" in reason:
-        cause = f"wrong username or password for {settings.username!r}"
-        if settings.username is None:
-            cause = "it wants mqtt.username and a password"
-        elif not has_password:
-            cause = f"no password is set for {settings.username!r}; give mqtt.password_file"
-        return f"the broker refused the login (not authorized): {cause}"
-    if "protocol" in reason.lower():
-        return f"the broker does not speak MQTT {settings.protocol}: change mqtt.protocol"
-    return f"the broker refused the connection: {reason}"
-
-
-def explain_failure(error: BaseException | str | None, settings: MqttSettings) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        cause = error.verify_message
-        return f"the broker's TLS certificate is not trusted ({cause}): check mqtt.ca_file and host"
-    if isinstance(error, socket.gaierror):
-        return f"the name {settings.host!r} cannot be resolved"
-    if isinstance(error, ConnectionRefusedError):
-        return "connection refused: is the broker running?"
-    if isinstance(error, TimeoutError):
-        return "the broker does not answer"
-    detail = f" ({error})" if error else ""
-    if isinstance(error, OSError) and not isinstance(error, ssl.SSLError | ConnectionError):
-        return f"the broker cannot be reached{detail}"
-    if settings.tls or settings.ca_file or settings.cert_file:
-        return (
-            f"the TLS handshake failed{detail}: the port may not speak TLS, or the broker "
-            "refuses this client certificate or wants one (mqtt.cert_file)"
-        )
-    return f"the broker hung up before the login{detail}: does this port expect TLS?"
