@@ -28,9 +28,13 @@ MAX_BLOCK_DEPTH = 16
 
 _METRES_PER = {"mm": 1e-3, "cm": 1e-2, "in": 0.0254, "ft": 0.3048, "m": 1.0}
 _HEADER_UNITS = {1: "in", 2: "ft", 4: "mm", 5: "cm", 6: "m"}  # the values of $INSUNITS
-# What a building is like, in metres: its longer side, and the longer ones of its lines.
+# What a building is like, in metres: its longer side, its longer lines, and its walls' thickness.
 _PLAUSIBLE_SIZE_M = (2.5, 2000.0)
 _PLAUSIBLE_LINE_M = (0.5, 60.0)
+_PLAUSIBLE_THICKNESS_M = (0.06, 0.8)
+# A line is one face of a wall if its neighbour on one side is this much nearer than on the other.
+_FACE_GAP_RATIO = 0.15
+_SAMPLED_LINES = 200
 # Where no layers are chosen: the standard name for architectural walls, or else any such name.
 _USUAL_LAYERS = ("a-wall*", "*wall*")
 _NOT_WALLS = re.compile("patt|hatch|iden|text|anno|dim|demo")
@@ -172,12 +176,10 @@ def _outlines(entity: Any) -> Iterator[list[Any]]:
     elif kind in ("ARC", "CIRCLE"):
         start_deg = entity.dxf.start_angle % 360 if kind == "ARC" else 0.0
         span_deg = (entity.dxf.end_angle - start_deg) % 360 if kind == "ARC" else 360.0
-        steps = range(
-            int(start_deg // _ARC_STEP_DEG) + 1, math.ceil((start_deg + span_deg) / _ARC_STEP_DEG)
-        )
-        yield list(
-            entity.vertices([start_deg, *(_ARC_STEP_DEG * n for n in steps), start_deg + span_deg])
-        )
+        end_deg = start_deg + span_deg
+        first_deg = (start_deg // _ARC_STEP_DEG + 1) * _ARC_STEP_DEG
+        between_deg = np.arange(first_deg, end_deg, _ARC_STEP_DEG).tolist()
+        yield list(entity.vertices([start_deg, *between_deg, end_deg]))
     elif kind in _COMPOUND:
         for part in entity.virtual_entities():
             yield from _outlines(part)
@@ -186,10 +188,33 @@ def _outlines(entity: Any) -> Iterator[list[Any]]:
             yield list(curve.flattening(math.inf, _CURVE_PIECES // 4))
 
 
+def _usual_thickness(lines: Floats) -> float | None:
+    """The median gap between the two faces of a wall; None if walls are drawn as single lines."""
+    along = lines[:, 1] - lines[:, 0]
+    length = np.linalg.norm(along, axis=1)
+    gaps = []
+    for line in np.argsort(-length)[: min(_SAMPLED_LINES, np.count_nonzero(length))]:
+        direction = along[line] / length[line]
+        normal = np.array([-direction[1], direction[0]])
+        ends = lines - lines[line].mean(axis=0)
+        is_abreast = (ends[:, 0] @ direction) * (ends[:, 1] @ direction) < 0
+        is_parallel = np.abs(along @ normal) < 0.01 * length
+        beside = ends[is_abreast & is_parallel].mean(axis=1) @ normal
+        beside = beside[np.abs(beside) > 1e-6 * length[line]]
+        if (beside > 0).any() and (beside < 0).any():
+            gaps.append(sorted([beside[beside > 0].min(), -beside[beside < 0].max()]))
+    if not gaps:
+        return None
+    nearer, farther = np.array(gaps).T
+    return float(np.median(nearer)) if np.median(nearer / farther) < _FACE_GAP_RATIO else None
+
+
 def _unit(lines: Floats, header_code: int, radio: RadioSettings, path: Path) -> str:
     """Headers often keep a template's unit. It is trusted only if it makes a building."""
     size = np.ptp(lines.reshape(-1, 2), axis=0)
     long_line = np.percentile(np.linalg.norm(lines[:, 1] - lines[:, 0], axis=1), 90)
+
+    thickness = _usual_thickness(lines)
 
     def spans(unit: str) -> str:
         width_m, depth_m = size * _METRES_PER[unit]
@@ -200,6 +225,10 @@ def _unit(lines: Floats, header_code: int, radio: RadioSettings, path: Path) -> 
         for unit, metres in _METRES_PER.items()
         if _PLAUSIBLE_SIZE_M[0] <= size.max() * metres <= _PLAUSIBLE_SIZE_M[1]
         and _PLAUSIBLE_LINE_M[0] <= long_line * metres <= _PLAUSIBLE_LINE_M[1]
+        and (
+            thickness is None
+            or _PLAUSIBLE_THICKNESS_M[0] <= thickness * metres <= _PLAUSIBLE_THICKNESS_M[1]
+        )
     ]
     if radio.wall_unit is not None:
         if radio.wall_unit not in plausible:
@@ -214,6 +243,8 @@ def _unit(lines: Floats, header_code: int, radio: RadioSettings, path: Path) -> 
         if unit is None
         else f"its header says that the unit is {unit}, but then the walls span {spans(unit)}"
     )
+    if unit is not None and thickness is not None:
+        doubt += f" and are {thickness * _METRES_PER[unit] * 100:.2g} cm thick"
     names = {"in": "inches", "ft": "feet"}
     choices = " or ".join(
         f'"{unit}" ({names[unit] + ": " if unit in names else ""}{spans(unit)})'

@@ -213,12 +213,12 @@ class Site:
     @cached_property
     def exposure(self) -> Field | None:
         """`exposure_when` every area that has a sensor is vacant, as planning assumes."""
-        return self.exposure_when(self._sensed)
+        return self.exposure_when(self.sensed)
 
     @cached_property
     def barred(self) -> Flags:
         """`barred_when` every area that has a sensor is vacant."""
-        return self.barred_when(self._sensed)
+        return self.barred_when(self.sensed)
 
     def exposure_when(self, vacant: Flags) -> Field | None:
         """Beacon powers to W/m2 in the occupied cells that full power could put over the limit.
@@ -246,16 +246,17 @@ class Site:
         occupied. `exposure_when` leaves them a few microwatts, to keep its numbers finite.
         """
         area, beacon = self._contacts
-        barred = np.full(len(self.beacons), (self._limit_share[:-1][~vacant] == 0).any())
+        barred = np.full(len(self.beacons), (self.limit_share[:-1][~vacant] == 0).any())
         barred[beacon[~np.isin(area, np.flatnonzero(vacant))]] = True
         return barred
 
     @cached_property
-    def _sensed(self) -> Flags:
+    def sensed(self) -> Flags:
+        """Which of `exposure.areas` have an occupancy sensor."""
         return np.array([area.sensor is not None for area in self.settings.exposure.areas], bool)
 
     @cached_property
-    def _limit_share(self) -> Floats:
+    def limit_share(self) -> Floats:
         """Each area's limit over the site's; and last, as the entry for NO_AREA, 1."""
         settings = self.settings
         limits = [area.limit for area in settings.exposure.areas] + [None]
@@ -282,7 +283,7 @@ class Site:
             return None, np.zeros(0, dtype=np.int64)
         half_extent_m = cells.half_extent_m + self._widening_m
         density = self.density.field(cells.centre_m, half_extent_m, self.antennas)
-        share = np.maximum(self._limit_share[cells.area], _LEAST_LIMIT_SHARE)
+        share = np.maximum(self.limit_share[cells.area], _LEAST_LIMIT_SHARE)
         if self.zones is not None:
             of_all = self.density.field(cells.centre_m, cells.half_extent_m, self._zone_antennas)
             share *= self.zones.exposure_share(self.settings.name, of_all)

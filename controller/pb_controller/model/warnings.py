@@ -16,6 +16,9 @@ _REFERENCE_TOLERANCE_DB = 3.0
 _LINK_TOLERANCE_DB = 6.0
 # Walls that are counted one by one leave about free space; from here on they may count twice.
 _STEEP_BETWEEN_WALLS = 2.5
+# Walls are doubted if they are a room away from all devices, or their span is off by this factor.
+_LEAST_ROOM_M = 5.0
+_WRONG_SCALE = 20.0
 _NAMED_BEACONS = 3
 _UNDERSTATED = (
     "An antenna may be stronger than stated, and then EIRP and exposure are understated: "
@@ -118,10 +121,9 @@ def _wall_warnings(site: Site) -> Iterator[str]:
     devices_m = site.devices.position_m[:, :2]
     low_m = ends_m.min(axis=0)
     high_m = ends_m.max(axis=0)
-    # Some walls, such as one partition, enclose nobody. But all are near the devices.
     gap_m = np.maximum(low_m - devices_m.max(axis=0), devices_m.min(axis=0) - high_m)
-    too_small = np.ptp(ends_m, axis=0).max() < np.ptp(devices_m, axis=0).max() / 20
-    if gap_m.max() > 10 or too_small:
+    scale = np.ptp(ends_m, axis=0).max() / max(np.ptp(devices_m, axis=0).max(), _LEAST_ROOM_M)
+    if gap_m.max() > _LEAST_ROOM_M or not 1 / _WRONG_SCALE < scale < _WRONG_SCALE:
         yield (
             f"the walls span x {low_m[0]:.4g} to {high_m[0]:.4g} m and y {low_m[1]:.4g} to "
             f"{high_m[1]:.4g} m, which is not where the devices are: check their unit and origin"

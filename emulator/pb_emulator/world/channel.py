@@ -12,8 +12,13 @@ _MOST_DRAWS = 1_000_003  # on a larger site, far-apart links share a draw
 
 
 def real_links(truth: Truth, modelled: Field, rows: Ints, slot: int) -> Field:
-    """`modelled` holds the links of the site's devices `rows`."""
-    site, radio = truth.site, truth.scenario.radio
+    """`modelled` holds the links of the site's devices `rows`, with the true beams and walls.
+
+    Shadowing and fading are log-normal factors, drawn per link: shadowing once, and fading anew
+    in every slot. Shadowing keeps the median gain, and fading the mean.
+    """
+    site = truth.site
+    radio = truth.scenario.radio
     blocked = [f for f in truth.scenario.faults_in(slot) if f.kind == "link_blocked"]
     if not (radio.shadowing_db or radio.fading_db or blocked):
         return modelled
@@ -29,9 +34,7 @@ def real_links(truth: Truth, modelled: Field, rows: Ints, slot: int) -> Field:
         exponent += scatter("fading", slot, radio.fading_db) - mean_correction
     gain = modelled.near_gain * np.exp(exponent)
     for fault in blocked:
-        device, beacon = (
-            site.devices.row_of[fault.device or ""],
-            site.beacons.row_of[fault.beacon or ""],
-        )
+        device = site.devices.row_of[fault.device or ""]
+        beacon = site.beacons.row_of[fault.beacon or ""]
         gain[(rows[:, None] == device) & (modelled.near_source == beacon)] *= fault.size
     return modelled.with_gains(gain)
