@@ -37,3 +37,12 @@ class Nodes:
     def take(self, rows: Ints) -> Self:
         arrays = {f.name: getattr(self, f.name)[rows] for f in fields(self) if f.name != "ids"}
         return replace(self, ids=tuple(self.ids[row] for row in rows), **arrays)
+
+    def joined(self, others: Self) -> Self:
+        """These nodes, and then the others."""
+        arrays = {
+            f.name: np.concatenate([getattr(self, f.name), getattr(others, f.name)])
+            for f in fields(self)
+            if f.name != "ids"
+        }
+        return replace(self, ids=self.ids + others.ids, **arrays)
