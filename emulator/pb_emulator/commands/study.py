@@ -33,6 +33,10 @@ def command(
         Path | None, typer.Option(help="A table of positions. Default: random for each seed.")
     ] = None,
     scenario: ScenarioOption = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="MODULE:NAME", help="Your own policy, beside ours; repeatable."),
+    ] = None,
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes. Default: all cores.")] = None,
     dask: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
@@ -40,7 +44,9 @@ def command(
 ) -> None:
     """Redraw the paper's figures, with this controller on the same axes."""
     from pb_controller.files.load import read_devices
+    from pb_controller.model.settings.control import PAPER_THRESHOLD_J
     from pb_controller.planning.terminal import show_progress
+    from pb_controller.plugins.loading import running_policy
     from pb_emulator.study import figures
     from pb_emulator.study import trials as runs
     from pb_emulator.study.points import summarise
@@ -49,13 +55,19 @@ def command(
     counts = [] if quick else _numbers("--beacons", beacons, int, 1, _MOST_BEACONS)
     capacity_j = settings.device.capacity_j
     thresholds_j = [] if quick else _numbers("--thresholds", thresholds, float, 0, capacity_j)
+    already_run = runs.POLICIES_OF_METHOD["optimized"]
+    own = [name for name in dict.fromkeys(policy or []) if name not in already_run]
+    for name in own:
+        with running_policy(settings, name):
+            pass  # One that cannot be loaded is refused before the long run.
     devices_m = None if devices is None else read_devices(devices, settings).position_m
     smallest = runs.planned_site(0, min([*counts, runs.PAPER_BEACONS]), "kmeans", devices_m)
     truth = load_truth(smallest, scenario, 0)
-    study = runs.Study(seeds, counts, thresholds_j, slots, truth.scenario, devices_m)
+    study = runs.Study(seeds, counts, thresholds_j, slots, truth.scenario, devices_m, own)
     output.mkdir(parents=True, exist_ok=True)
 
-    trials, job_count = [], len(study.jobs())
+    trials = []
+    job_count = len(study.jobs())
     with _backend(dask), show_progress() as progress:
         progress("simulating", 0.0)
         for done, found in enumerate(study.run(jobs or -1), 1):
@@ -74,18 +86,26 @@ def command(
         figures.draw_thresholds(points, settings.beacon.max_power_w, output / "threshold.png")
         figures.draw_counts(points, settings.beacon.max_power_w, output / "beacons.png")
 
-    print(f"{runs.PAPER_BEACONS} beacons, {runs.PAPER_THRESHOLD_J} J, {seeds} seeds; 95% intervals")
+    print(f"{runs.PAPER_BEACONS} beacons, {PAPER_THRESHOLD_J} J, {seeds} seeds; 95% intervals")
     at = {(p.method, p.policy, p.beacons, p.threshold_j): p for p in points}
-    for series, (label, _, _) in figures.SERIES.items():
-        point = at[*series, runs.PAPER_BEACONS, runs.PAPER_THRESHOLD_J]
-        power, outage = f"{point.power_w:6.2f}", f"{point.outage:7.3%}"
+    labels = {series: style[0] for series, style in figures.series_of(points).items()}
+    width = max(map(len, labels.values())) + 2
+    for series, label in labels.items():
+        point = at[*series, runs.PAPER_BEACONS, PAPER_THRESHOLD_J]
+        power = f"{point.power_w:6.2f}"
+        outage = f"{point.outage:7.3%}"
         if seeds > 1:
-            power, outage = (
-                f"{power} +-{point.power_ci_w:5.2f}",
-                f"{outage} +-{point.outage_ci:7.3%}",
+            power += f" +-{point.power_ci_w:5.2f}"
+            outage += f" +-{point.outage_ci:7.3%}"
+        print(f"{label:{width}}{power} W   outage {outage}")
+    print(f"{'steady-state optimum of optimized':{width}}{point.steady_power_w:6.2f} W")
+    for name in own:
+        if failures := sum(trial.policy_failures for trial in trials if trial.policy == name):
+            typer.echo(
+                f"warning: {name} failed in {failures} slots, which predictive decided; "
+                f"`pbemu simulate --policy {name}` says why",
+                err=True,
             )
-        print(f"{label:34}{power} W   outage {outage}")
-    print(f"{'steady-state optimum of optimized':34}{point.steady_power_w:6.2f} W")
     typer.echo(f"Wrote {output}", err=True)
 
 

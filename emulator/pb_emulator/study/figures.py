@@ -1,6 +1,7 @@
 """The study's pictures. Lines differ in mark as well as in colour."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +9,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from pb_controller.api.figures import as_png
+from pb_controller.files.output import write_output
+from pb_controller.model.settings.control import PAPER_THRESHOLD_J
 from pb_controller.model.site import Site
 from pb_emulator.study.points import Point
-from pb_emulator.study.trials import PAPER_BEACONS, PAPER_THRESHOLD_J
+from pb_emulator.study.trials import PAPER_BEACONS
 
 # Label, colour and mark, by method and policy.
 SERIES = {
@@ -21,7 +25,14 @@ SERIES = {
     ("optimized", "predictive"): ("optimized + predictive (default)", "#0072B2", "o"),
 }
 _LINEAR_BELOW = 1e-4  # the outage axis is logarithmic above this, and so can show zero
-_DPI = 110
+_OWN_STYLES = (("#000000", "X"), ("#56B4E9", "P"), ("#999999", "*"))
+
+
+def series_of(points: Sequence[Point]) -> dict[tuple[str, str], tuple[str, str, str]]:
+    """`SERIES`, and then one for each user's policy among the points."""
+    own = sorted({(point.method, point.policy) for point in points} - set(SERIES))
+    styles = zip(own, cycle(_OWN_STYLES))
+    return SERIES | {key: (" + ".join(key), *style) for key, style in styles}
 
 
 def draw_placements(sites: dict[str, Site], path: Path) -> None:
@@ -40,7 +51,7 @@ def draw_placements(sites: dict[str, Site], path: Path) -> None:
         title = f"{method}: farthest device {radius_m.max():.2f} m from a beacon"
         axes.set(title=title, xlabel="x (m)", ylabel="y (m)", aspect="equal")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.savefig(path, dpi=_DPI)
+    write_output(path, as_png(figure))
 
 
 def draw_thresholds(points: Sequence[Point], full_w: float, path: Path) -> None:
@@ -59,7 +70,7 @@ def _draw_sweep(points: list[Point], key: str, x_label: str, full_w: float, path
     """`full_w` is one beacon's highest power."""
     figure = Figure((10, 4.4), layout="constrained")
     power, outage = figure.subplots(1, 2)
-    for series, (label, colour, mark) in SERIES.items():
+    for series, (label, colour, mark) in series_of(points).items():
         line = [point for point in points if (point.method, point.policy) == series]
         x = [getattr(point, key) for point in line]
         for axes, pairs in (
@@ -80,4 +91,4 @@ def _draw_sweep(points: list[Point], key: str, x_label: str, full_w: float, path
         axes.grid(alpha=0.25)
     figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     figure.suptitle(f"Means over {points[0].seeds} seeds, with 95% confidence", fontsize=10)
-    figure.savefig(path, dpi=_DPI)
+    write_output(path, as_png(figure))

@@ -1,13 +1,12 @@
 """Trials summed up over their seeds."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
+from pb_emulator.intervals import mean_and_interval
 from pb_emulator.study.trials import Trial
 
 
@@ -41,12 +40,3 @@ def summarise(trials: Iterable[Trial]) -> list[Point]:
         )
         for key, group in sorted(groups.items())
     ]
-
-
-def mean_and_interval(values: list[float]) -> tuple[float, float]:
-    """By Student's t: seeds are independent, where the slots of one run are not."""
-    count = len(values)
-    if count < 2:
-        return values[0], math.nan
-    error = np.std(values, ddof=1) / math.sqrt(count)
-    return float(np.mean(values)), float(stdtrit(count - 1, 0.975) * error)

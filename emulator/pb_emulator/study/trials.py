@@ -11,16 +11,18 @@ from pb_controller.files.load import assemble_site
 from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.devices import Devices
+from pb_controller.model.settings.control import PAPER_THRESHOLD_J
 from pb_controller.model.settings.site import Settings
 from pb_controller.model.site import Site
 from pb_controller.planning.place import place
 from pb_controller.planning.steady import steady_state
-from pb_emulator.simulation import WARM_UP_SLOTS, simulate
+from pb_controller.plugins.loading import running_policy
+from pb_emulator.simulation import WARM_UP_SLOTS, steps, tally
 from pb_emulator.truth import make_truth
 from pb_emulator.world.layout import PAPER_DEVICES, floor_m, make_layout
 from pb_emulator.world.scenario import Scenario
 
-PAPER_BEACONS, PAPER_THRESHOLD_J = 15, 0.25
+PAPER_BEACONS = 15
 POLICIES_OF_METHOD = {
     "optimized": ("predictive", "lp"),
     "chebyshev": ("lp", "approx"),
@@ -38,6 +40,7 @@ class Trial:
     power_w: float
     outage: float
     steady_power_w: float  # the least constant power for all that this placement can sustain
+    policy_failures: int  # slots in which a user's policy gave no answer
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Study:
     slots: int
     scenario: Scenario
     devices_m: Floats | None = None  # a new random layout for each seed when absent
+    own_policies: Sequence[str] = ()  # by name; each runs on the `optimized` placement
 
     def jobs(self) -> list[tuple[int, int, str]]:
         """The longest first, so that no core is left with one at the end."""
@@ -67,17 +71,22 @@ class Study:
         yield from parallel(delayed(self._run_job)(*job) for job in self.jobs())
 
     def _run_job(self, seed: int, beacons: int, method: str) -> list[Trial]:
-        planned, trials = planned_site(seed, beacons, method, self.devices_m), []
+        planned = planned_site(seed, beacons, method, self.devices_m)
+        trials = []
         steady_w = float(steady_state(planned).power_w.sum())
         swept_j = self.thresholds_j if beacons == PAPER_BEACONS else []
-        for policy in POLICIES_OF_METHOD[method]:
+        own = self.own_policies if method == "optimized" else ()
+        for policy in (*POLICIES_OF_METHOD[method], *own):
             for threshold_j in sorted({PAPER_THRESHOLD_J, *swept_j}):
                 control = {"policy": policy, "threshold_j": threshold_j}
                 site = with_settings(planned, control=control)
                 truth = make_truth(site, self.scenario, seed)
-                result = simulate(site, truth, self.slots, min(WARM_UP_SLOTS, self.slots // 2))
+                with running_policy(site.settings) as decider:
+                    run = steps(site, truth, self.slots, decider)
+                    result = tally(run, min(WARM_UP_SLOTS, self.slots // 2))
+                failures = sum(event.kind == "policy_failed" for event in result.events)
                 point = method, policy, beacons, threshold_j, seed
-                trials.append(Trial(*point, result.mean_power_w, result.outage, steady_w))
+                trials.append(Trial(*point, result.mean_power_w, result.outage, steady_w, failures))
         return trials
 
 

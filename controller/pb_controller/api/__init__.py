@@ -1,0 +1,1 @@
+"""What stands behind the public names of `pb_controller`. Import them from there."""
