@@ -3,7 +3,7 @@ import csv
 import pytest
 from distributed import LocalCluster
 
-from pb_emulator.study.points import mean_and_interval
+from pb_emulator.intervals import mean_and_interval
 from support.rig import cli
 
 
