@@ -24,11 +24,12 @@ from pb_controller.ledger.verify import verify
 from pb_controller.model.waveform import Waveform
 from pb_controller.model.zones import ZoneMap
 from pb_controller.store import recorder as recorder_module
-from pb_controller.store.journal import FILE_NAME, FORMAT_VERSION, Journal
+from pb_controller.store.checkpoints import Checkpoint, pack_checkpoint
+from pb_controller.store.journal import FILE_NAME, FORMAT_VERSION, Journal, reading_journal
 from pb_controller.store.packing import Damaged, flatten, pack, unpack
 from pb_controller.store.recorder import Recorder
-from pb_controller.store.records import SlotRecord, pack_checkpoint, unpack_checkpoint
-from pb_controller.store.replay import reading_journal, replay
+from pb_controller.store.records import SlotRecord
+from pb_controller.store.replay import replay
 from support.journals import STORED, Books, edit, slots_of, small_site
 from support.rig import cli
 from support.sites import ROOT
@@ -54,7 +55,7 @@ def assert_same_knowledge(state, expected):
     assert state.slot == expected.slot
     for part in ("belief", "record", "trust"):
         np.testing.assert_equal(*(flatten(getattr(s, part), part) for s in (state, expected)))
-    np.testing.assert_equal(state.fleet.leased_w, expected.fleet.leased_w)
+    np.testing.assert_equal(state.fleet.level_w, expected.fleet.level_w)
 
 
 def test_a_kill_at_any_instant_loses_no_committed_slot(tmp_path, slots, monkeypatch):
@@ -128,8 +129,8 @@ def test_the_files_stay_within_the_limit_and_what_is_kept_replays(tmp_path, slot
     with reading_journal(site.settings) as journal:
         replayed = list(replay(journal))
     assert 10 < len(replayed) < 100
-    assert replayed[-1][0].inputs.slot == 150
-    assert not any(difference for _, difference in replayed)
+    assert replayed[-1].record.inputs.slot == 150
+    assert not any(found.difference for found in replayed)
 
 
 def test_a_lowered_limit_shrinks_the_file(tmp_path, slots, monkeypatch):
@@ -267,7 +268,9 @@ def test_what_an_older_release_did_not_store_takes_its_default(tmp_path, slots):
     items = unpack(without(pack_checkpoint(site, state), *newer))
     items["settings"]["control"]["since_removed"] = 1
     del items["settings"]["telemetry"]
-    old_site, old_state = unpack_checkpoint(pack(items))
+    checkpoint = Checkpoint(pack(items))
+    old_site = checkpoint.site
+    old_state = checkpoint.state
     assert old_site.settings.control == site.settings.control
     assert (old_site.devices.priority == 3).all()
     np.testing.assert_equal(old_state.belief.surprise, initial_state(site).belief.surprise)
@@ -276,9 +279,7 @@ def test_what_an_older_release_did_not_store_takes_its_default(tmp_path, slots):
 
 def test_a_checkpoint_keeps_the_map_of_zones(tmp_path, slots):
     zones = ZoneMap(np.array(["b0", "x"]), np.array(["lab", "hall"]), np.eye(2, 3), np.ones(2))
-    site, _ = unpack_checkpoint(
-        pack_checkpoint(replace(small_site(tmp_path), zones=zones), slots[0][0])
-    )
+    site = Checkpoint(pack_checkpoint(replace(small_site(tmp_path), zones=zones), slots[0][0])).site
     np.testing.assert_equal(vars(site.zones), vars(zones))
 
 

@@ -22,10 +22,9 @@ from pb_controller.ledger.totals import add_up
 from pb_controller.ledger.verify import verify
 from pb_controller.model.settings.storage import LedgerSettings
 from pb_controller.model.waveform import Waveform
-from pb_controller.store.journal import FILE_NAME, Journal
+from pb_controller.store.journal import FILE_NAME, Journal, reading_journal
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import Relayed
-from pb_controller.store.replay import reading_journal
 from pb_proto.errors import InputError
 from pb_proto.ledger.blocks import digest
 from pb_proto.ledger.merkle import Tree, root_of

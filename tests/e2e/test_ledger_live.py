@@ -9,8 +9,8 @@ from pb_controller.files.keys import read_secrets
 from pb_controller.files.load import load_site
 from pb_controller.ledger.keygen import make_keys, turn_on
 from pb_controller.ledger.suspicion import NAMED_AT
+from pb_controller.store.journal import reading_journal
 from pb_controller.store.records import SlotRecord
-from pb_controller.store.replay import reading_journal
 from pb_proto.ledger.mac import report_mac
 from pb_proto.mqtt.messages import Report
 from support.journals import edit, small_site

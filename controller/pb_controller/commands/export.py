@@ -33,9 +33,9 @@ def command(
     from pb_controller.files.load import load_settings, site_file
     from pb_controller.files.tables.writer import write_table
     from pb_controller.ledger.audit import Auditor
-    from pb_controller.ledger.times import parse_time, show_time
     from pb_controller.ledger.totals import add_up
-    from pb_controller.store.replay import reading_journal
+    from pb_controller.store.journal import reading_journal
+    from pb_controller.store.times import parse_time, show_utc
 
     start_s, end_s = parse_time("--from", start, -math.inf), parse_time("--to", end, math.inf)
     last_slot = math.inf if to_slot is None else to_slot
@@ -50,13 +50,13 @@ def command(
         )
     oldest, first, last = totals.oldest, totals.first, totals.last
     if oldest is None or first is None or last is None:
-        begins = f"; it begins at slot {oldest.slot}, {show_time(oldest.time)}" if oldest else ""
+        begins = f"; it begins at slot {oldest.slot}, {show_utc(oldest.time)}" if oldest else ""
         raise RunError(f"the journal holds no slot in that period{begins}")
     rows = (
         (*node, round(float(energy_j), 6), round(float(final_j), 6), int(slots))
         for node, (energy_j, final_j, slots) in sorted(totals.sums.items(), key=lambda n: n[0][0])
     )
     write_table(output or sys.stdout, _COLUMNS, rows, spreadsheet_safe=True)
-    period = f"slots {first.slot} to {last.slot}, {show_time(first.time)} to {show_time(last.time)}"
+    period = f"slots {first.slot} to {last.slot}, {show_utc(first.time)} to {show_utc(last.time)}"
     cut = oldest.height > 1 and start_s < oldest.time and from_slot < oldest.slot
     typer.echo(period + "; earlier slots were pruned, and are NOT counted" * cut, err=True)

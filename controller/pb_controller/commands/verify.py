@@ -41,10 +41,10 @@ def command(
     from pb_controller.files.load import load_site
     from pb_controller.ledger.audit import Auditor, quorum
     from pb_controller.ledger.heads import fetch_heads, read_heads
-    from pb_controller.ledger.times import parse_time
     from pb_controller.ledger.verify import verify
     from pb_controller.process.logs import configure_logs
-    from pb_controller.store.replay import reading_journal
+    from pb_controller.store.journal import reading_journal
+    from pb_controller.store.times import parse_time
 
     configure_logs()
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port))

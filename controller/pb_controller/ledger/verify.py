@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pb_controller.ledger.audit import Auditor, chain, quorum
+from pb_controller.ledger.audit import Auditor, checked_blocks, quorum
 from pb_controller.store.journal import Journal
 from pb_controller.store.packing import Damaged
 from pb_proto.ledger.blocks import Header, digest
@@ -32,24 +32,28 @@ def verify(
     since_unix_s: float = 0.0,
 ) -> Findings:
     """Raises Damaged. Unsigned blocks and foreign heads from before `since_unix_s` are excused."""
-    found, shown = Findings(), _shown(auditor, heads, since_unix_s) if auditor else {}
+    found = Findings()
+    shown = _shown(auditor, heads, since_unix_s) if auditor else {}
     agreeing: set[str] = set()
     must_be_signed = False
-    for block, site in chain(journal):
+    for block, checkpoint in checked_blocks(journal):
         header = block.header
         if not found.first_block:
             found.first_block = block.height
             agreeing |= _compare(shown.pop(block.height - 1, {}), block.height - 1, header.previous)
-        found.last_block, found.last_slot, found.head = block.height, header.slot, block.hash
+        found.last_block = block.height
+        found.last_slot = header.slot
+        found.head = block.hash
         if auditor is None:
             continue
         agreeing |= _compare(shown.pop(block.height, {}), block.height, block.hash)
         if block.signature or header.statements:
             must_be_signed = must_be_signed or header.time >= since_unix_s
             found.signed += 1
-            if auditor.is_final(block, site):
-                needed = quorum(auditor.quorum_share, len(site.beacons))
-                found.final, found.last_final_block = found.final + 1, block.height
+            if auditor.is_final(block, checkpoint.beacon_ids):
+                needed = quorum(auditor.quorum_share, len(checkpoint.beacon_ids))
+                found.final += 1
+                found.last_final_block = block.height
                 found.least_quorum = min(needed, found.least_quorum or needed)
         elif must_be_signed:
             raise Damaged(f"block {block.height} is not signed: it was forged, or keys were off")
@@ -64,7 +68,8 @@ def verify(
             f"block {found.first_block} and all after it are not signed: they were forged, or "
             "the controller has not been reloaded since the keys were made"
         )
-    found.heads_agreeing, found.heads_unusable = sorted(agreeing), sorted(heads.keys() - agreeing)
+    found.heads_agreeing = sorted(agreeing)
+    found.heads_unusable = sorted(heads.keys() - agreeing)
     return found
 
 
@@ -76,18 +81,17 @@ def _shown(
     for name, head in heads.items():
         for seal in (head, *head.loose_ends):
             try:
-                header, block_hash = (
-                    Header.decode(seal.header.encode()),
-                    digest(seal.header.encode()),
-                )
+                header = Header.decode(seal.header.encode())
             except BadMessage:
                 continue
+            block_hash = digest(seal.header.encode())
             if header.time >= since_unix_s and auditor.is_sealed(seal.signature, block_hash):
                 shown[header.height][block_hash].add(name)
     return shown
 
 
 def _compare(holders: dict[str, set[str]], height: int, block_hash: str) -> set[str]:
+    """The beacons that hold this block. Raises Damaged if any holds another at its height."""
     for other in holders.keys() - {block_hash}:
         raise Damaged(
             f"block {height} was rewritten, perhaps with earlier ones: another block {height} "
@@ -98,4 +102,5 @@ def _compare(holders: dict[str, set[str]], height: int, block_hash: str) -> set[
 
 def _some(names: Iterable[str]) -> str:
     ordered = sorted(set(names))
-    return ", ".join(ordered[:3]) + f" and {len(ordered) - 3} more" * (len(ordered) > 3)
+    more = f" and {len(ordered) - 3} more" if len(ordered) > 3 else ""
+    return ", ".join(ordered[:3]) + more

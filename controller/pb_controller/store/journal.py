@@ -4,35 +4,31 @@ Some blocks carry a checkpoint, the site and state just before them. The newest 
 blocks after it are the controller's state, so a slot costs one small append and no rewrite.
 """
 
-import sqlite3
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from pb_controller.model.settings.site import Settings
+from pb_controller.store.database import Database, naming_faults
 from pb_controller.store.packing import Damaged
 from pb_proto.errors import InputError
 from pb_proto.ledger.blocks import NO_HASH, Header, digest
 from pb_proto.mqtt.messages import BadMessage
 
-FORMAT_VERSION = 1
+# The tables are those of format 1. Blocks are never rewritten, since their hashes are signed, so a
+# file can hold blocks of several formats: see migration.py.
+FORMAT_VERSION = 2
 FILE_NAME = "journal.sqlite"
 # Of the size limit. The rest is for the write-ahead log, and for growth until the next checkpoint.
 _KEPT_SHARE = 0.65
-# Small pages, and no wiping of pruned ones, mean fewer bytes written to flash.
-_WRITING = """
-    PRAGMA page_size = 1024; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA secure_delete = OFF;
-    PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 0;
-"""
-_SCHEMA = f"""
-    BEGIN;
+_SCHEMA = """
     CREATE TABLE block (height INTEGER PRIMARY KEY, hash TEXT NOT NULL, header BLOB NOT NULL,
         signature BLOB, body BLOB NOT NULL);
     CREATE TABLE checkpoint (height INTEGER PRIMARY KEY, data BLOB NOT NULL);
     CREATE TABLE countersignature (height INTEGER, beacon INTEGER, signature BLOB NOT NULL,
         PRIMARY KEY (height, beacon)) WITHOUT ROWID;
-    PRAGMA user_version = {FORMAT_VERSION};
-    COMMIT;
 """
 
 Countersignature = tuple[int, int, str]  # the block's height, the beacon's row in it, and hex
@@ -57,14 +53,12 @@ class Block:
 
     @cached_property
     def header(self) -> Header:
-        try:
-            return Header.decode(self.header_bytes)
-        except BadMessage:
-            raise Damaged(f"block {self.height} was altered: its header is unreadable") from None
+        return _decode_header(self.height, self.header_bytes)
 
     def check(self) -> None:
         """Raise Damaged unless the block agrees with itself."""
-        header, checkpoint = self.header, self.checkpoint
+        header = self.header
+        checkpoint = self.checkpoint
         if header.height != self.height and self.hash == digest(self.header_bytes):
             raise Damaged(
                 f"block {self.height} was reordered: block {header.height} is in its place"
@@ -80,37 +74,16 @@ class Block:
                 )
 
 
-class Journal:
+class Journal(Database):
     def __init__(self, path: Path, *, writable: bool = False) -> None:
-        """A reader sees the journal as it was when opened, whatever is appended or pruned."""
-        self._db = _connect(path, writable)
-        self._db.text_factory = lambda raw: raw.decode(errors="replace")
-        try:
-            version = self._number("PRAGMA user_version")
-            if version > FORMAT_VERSION:
-                cause = f"its format is {version}, and this release reads up to {FORMAT_VERSION}"
-                raise InputError(cause, path)
-            if writable:
-                self._db.executescript(_WRITING + (_SCHEMA if version == 0 else ""))
-                return
-            self._db.execute("BEGIN")
-            if not self._number("SELECT count(*) FROM sqlite_master"):
-                # Its writer died before the first commit, so it is empty and not damaged.
-                self._db.close()
-                self._db = sqlite3.connect(":memory:")
-                self._db.executescript(_SCHEMA)
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._db.close()
+        super().__init__(path, _SCHEMA, FORMAT_VERSION, writable)
 
     def head(self) -> Block | None:
         return next(self.blocks(self._number("SELECT max(height) FROM block")), None)
 
-    def last_checkpoint_height(self) -> int:
-        return self._number("SELECT max(height) FROM checkpoint")
+    def checkpoint_height(self, at_most: float = float("inf")) -> int:
+        """The height of the newest checkpoint up to `at_most`; 0 if there is none."""
+        return self._number("SELECT max(height) FROM checkpoint WHERE height <= ?", at_most)
 
     def blocks(self, from_height: int = 0) -> Iterator[Block]:
         # The casts keep a hand-edited cell from having a type that nothing expects.
@@ -118,6 +91,11 @@ class Journal:
             CAST(body AS BLOB), CAST(data AS BLOB)
             FROM block LEFT JOIN checkpoint USING (height) WHERE height >= ? ORDER BY height"""
         return (Block(*row) for row in self._db.execute(query, (from_height,)))
+
+    def headers_newest_first(self) -> Iterator[Header]:
+        """Quick, since no body is read."""
+        query = "SELECT height, CAST(header AS BLOB) FROM block ORDER BY height DESC"
+        return (_decode_header(*row) for row in self._db.execute(query))
 
     def countersignatures(self, height: int) -> dict[int, str]:
         """By the beacon's row."""
@@ -134,19 +112,14 @@ class Journal:
         sealing: Sealing | None = None,
     ) -> Block:
         """A block with a checkpoint first makes room, within the same transaction."""
-        # Without a sync, a commit survives a killed process but not always a power cut. A block
-        # that beacons will hold must survive both, or its loss would look like fraud.
-        self._db.execute(f"PRAGMA synchronous = {'FULL' if sealing else 'NORMAL'}")
-        page_bytes = self._number("PRAGMA page_size")
-        max_pages = max_bytes / page_bytes
-        with self._db:
-            self._db.execute("BEGIN IMMEDIATE")
+        # A block that beacons will hold must survive a power cut: its loss would look like fraud.
+        with self.transaction(synced=sealing is not None):
             head = self.head()
             height = head.height + 1 if head else 1
             first = head.header.first if head else 1
             if checkpoint:
-                pages = _KEPT_SHARE * max_pages - (len(checkpoint) + len(body)) / page_bytes
-                first = self._prune(pages, first, height)
+                kept_bytes = _KEPT_SHARE * max_bytes - len(checkpoint) - len(body)
+                first = self._prune(kept_bytes, first, height)
             header = Header(
                 height=height,
                 slot=slot,
@@ -166,52 +139,76 @@ class Journal:
                     "INSERT OR REPLACE INTO checkpoint VALUES (?, ?)", (height, checkpoint)
                 )
         if checkpoint:
-            self._db.execute(f"PRAGMA wal_autocheckpoint = {int(min(max_pages / 10, 4000)) + 1}")
-            if self._number("PRAGMA page_count") > 0.9 * max_pages:
-                self._db.executescript("PRAGMA incremental_vacuum")
+            self.limit_files(max_bytes)
         return block
 
     def countersign(self, signatures: Iterable[Countersignature]) -> None:
-        self._db.execute("PRAGMA synchronous = NORMAL")
-        with self._db:
-            self._db.execute("BEGIN IMMEDIATE")
+        """A signature for a block that has since been pruned is dropped."""
+        with self.transaction():
             self._db.executemany(
                 "INSERT OR REPLACE INTO countersignature SELECT height, ?, ? FROM block "
                 "WHERE height = ?",
                 ((row, bytes.fromhex(signature), height) for height, row, signature in signatures),
             )
 
-    def _prune(self, max_pages: float, first: int, next_height: int) -> int:
+    def _prune(self, kept_bytes: float, first: int, next_height: int) -> int:
         """Drop the oldest checkpoints with their blocks; return the lowest height that is kept."""
-        while first < next_height and (
-            self._number("PRAGMA page_count") - self._number("PRAGMA freelist_count") > max_pages
-        ):
-            later = f"SELECT min(height) FROM checkpoint WHERE height > {first}"
-            first = self._number(later) or next_height
+        while first < next_height and self.used_bytes() > kept_bytes:
+            later = self._number("SELECT min(height) FROM checkpoint WHERE height > ?", first)
+            first = later or next_height
             for table in ("block", "checkpoint", "countersignature"):
                 self._db.execute(f"DELETE FROM {table} WHERE height < ?", (first,))
         return first
 
-    def _number(self, query: str) -> int:
-        return int(self._db.execute(query).fetchone()[0] or 0)
+
+@contextmanager
+def reading_journal(settings: Settings) -> Iterator[Journal]:
+    """The site's journal, for a command; safe while the controller runs."""
+    path = settings.state_dir / FILE_NAME
+    if not path.is_file():
+        raise InputError("there is no journal here; is this the controller's state_dir?", path)
+    with naming_faults(path), closing(Journal(path)) as journal:
+        yield journal
 
 
-def _connect(path: Path, writable: bool) -> sqlite3.Connection:
-    def connect(options: str) -> sqlite3.Connection:
-        uri = f"{path.absolute().as_uri()}?{options}"
-        # A writer is the control loop, which cannot wait long.
-        return sqlite3.connect(uri, 0.2 if writable else 5.0, isolation_level=None, uri=True)
+def chain(journal: Journal) -> Iterator[Block]:
+    """Every block, oldest first. Raises Damaged at the first that is not as it was written."""
+    before = None
+    for block in journal.blocks():
+        if before is None:
+            _check_start(journal, block)
+        elif block.height != before.height + 1:
+            raise _removed(before.height + 1, block.height - 1)
+        block.check()
+        if before is None and block.checkpoint is None:
+            raise Damaged(f"the blocks before block {block.height} were removed")
+        if before is not None and block.header.previous != before.hash:
+            raise Damaged(
+                f"block {before.height} was altered: it is not the one that block "
+                f"{block.height} follows"
+            )
+        yield block
+        before = block
 
-    if writable:
-        return connect("mode=rwc")
-    database = connect("mode=ro")
+
+def _check_start(journal: Journal, oldest: Block) -> None:
+    """The newest header says how far pruning went, so a removal cannot pass for pruning."""
+    newest = journal.head() or oldest
     try:
-        database.execute("PRAGMA user_version")
-    except sqlite3.DatabaseError as error:
-        database.close()
-        busy = error.sqlite_errorcode & 0xFF == sqlite3.SQLITE_BUSY
-        if busy or not isinstance(error, sqlite3.OperationalError):
-            raise
-        # Even reading needs a shared-memory file, which a full or read-only disk does not allow.
-        return connect("immutable=1")
-    return database
+        newest.check()
+    except Damaged:
+        return  # `chain` comes to it, and may find an earlier fault first.
+    if newest.header.first < oldest.height:
+        raise _removed(newest.header.first, oldest.height - 1)
+
+
+def _removed(first: int, last: int) -> Damaged:
+    more = f", and all up to {last}" if last > first else ""
+    return Damaged(f"block {first} was removed{more}")
+
+
+def _decode_header(height: int, header_bytes: bytes) -> Header:
+    try:
+        return Header.decode(header_bytes)
+    except BadMessage:
+        raise Damaged(f"block {height} was altered: its header is unreadable") from None

@@ -9,7 +9,9 @@ import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
-from typing import Any, TypeVar
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -26,8 +28,9 @@ def pack(items: Mapping[str, Any]) -> bytes:
         "values": {name: item for name, item in items.items() if name not in arrays},
         "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
     }
-    parts = [json.dumps(head, separators=(",", ":")).encode(), b"\n"]
-    return zlib.compress(b"".join(parts + [array.tobytes() for array in arrays.values()]), 1)
+    line = json.dumps(head, separators=(",", ":"), default=np.generic.item) + "\n"
+    parts = [line.encode(), *(array.tobytes() for array in arrays.values())]
+    return zlib.compress(b"".join(parts), level=1)
 
 
 def unpack(packed: bytes) -> dict[str, Any]:
@@ -44,12 +47,23 @@ def unpack(packed: bytes) -> dict[str, Any]:
     return items
 
 
-def flatten(part: Any, prefix: str) -> dict[str, Any]:
-    """A dataclass, with those inside it, as items named `prefix.field.field`."""
-    items: dict[str, Any] = {}
-    for entry in fields(part):
-        name, value = f"{prefix}.{entry.name}", getattr(part, entry.name)
-        items |= flatten(value, name) if is_dataclass(value) else {name: value}
+def flatten(value: Any, name: str) -> dict[str, Any]:
+    """Items for `pack`. A dataclass's fields are named `name.field`, to any depth.
+
+    A mapping or sequence that holds arrays or dataclasses becomes `name.0`, `name.1` and so on,
+    with its keys or indices in `name.keys`.
+    """
+    parts: dict[Any, Any]
+    if is_dataclass(value):
+        items = {}
+        parts = {entry.name: getattr(value, entry.name) for entry in fields(value)}
+    elif members := _members_beyond_json(value):
+        items = {f"{name}.keys": list(members)}
+        parts = dict(enumerate(members.values()))
+    else:
+        return {name: dict(value) if isinstance(value, Mapping) else value}
+    for key, part in parts.items():
+        items |= flatten(part, f"{name}.{key}")
     return items
 
 
@@ -60,11 +74,47 @@ def rebuild(kind: type[Part], items: Mapping[str, Any], prefix: str, **given: An
         name = f"{prefix}.{entry.name}"
         if entry.name in given:
             continue
-        nested = any(key.startswith(f"{name}.") for key in items)
-        if nested and isinstance(entry.type, type):
-            values[entry.name] = rebuild(entry.type, items, name)
-        elif name in items:
-            values[entry.name] = items[name]
+        if name in items or any(key.startswith(f"{name}.") for key in items):
+            values[entry.name] = _rebuild_value(_field_types(kind)[entry.name], items, name)
         elif entry.default is MISSING and entry.default_factory is MISSING:
             raise Damaged(f"a stored record lacks {name}")
     return kind(**values)
+
+
+def named(items: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The items whose names start with `prefix`, by the rest of their names."""
+    return {
+        name.removeprefix(prefix): item for name, item in items.items() if name.startswith(prefix)
+    }
+
+
+_field_types = cache(get_type_hints)
+
+
+def _members_beyond_json(value: Any) -> dict[Any, Any]:
+    """By key or index; empty unless they are arrays or dataclasses. The first speaks for all."""
+    if isinstance(value, Mapping) and _beyond_json(next(iter(value.values()), None)):
+        return dict(value)
+    if isinstance(value, tuple | list) and value and _beyond_json(value[0]):
+        return dict(enumerate(value))
+    return {}
+
+
+def _beyond_json(value: Any) -> bool:
+    return isinstance(value, np.ndarray) or is_dataclass(value)
+
+
+def _rebuild_value(hint: Any, items: Mapping[str, Any], name: str) -> Any:
+    if get_origin(hint) in (Union, UnionType):
+        hint = next(option for option in get_args(hint) if option is not NoneType)
+    container = get_origin(hint)
+    if name in items:
+        is_tuple = container is tuple and isinstance(items[name], list)
+        return tuple(items[name]) if is_tuple else items[name]
+    if isinstance(hint, type) and is_dataclass(hint):
+        return rebuild(hint, items, name)
+    keys = items[f"{name}.keys"]
+    is_sequence = container in (tuple, list)
+    member_type = get_args(hint)[0 if is_sequence else 1]
+    members = [_rebuild_value(member_type, items, f"{name}.{index}") for index in range(len(keys))]
+    return container(members) if is_sequence else dict(zip(keys, members, strict=True))

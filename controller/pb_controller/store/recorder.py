@@ -8,29 +8,36 @@ from pathlib import Path
 
 from pb_controller.core.state import State
 from pb_controller.model.site import Site
+from pb_controller.store.checkpoints import pack_checkpoint
+from pb_controller.store.database import is_damage, set_aside
 from pb_controller.store.journal import FILE_NAME, Block, Countersignature, Journal, Sealing
 from pb_controller.store.packing import Damaged
-from pb_controller.store.records import SlotRecord, pack_checkpoint
+from pb_controller.store.records import SlotRecord
 from pb_controller.store.replay import Recovered, retrace
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import Event
 
-CHECKPOINT_SLOTS = 250
-_ROW_BYTES, _SIGNATURE_BYTES = 500, 90  # what a block takes beside its body
+CHECKPOINT_SLOTS = 250  # bounds the slots that a start has to go through
+# Pruning drops a checkpoint with all its blocks, so this share of the limit is the size of a cut.
+_CHECKPOINT_SHARE = 1 / 16
+# What a block takes on disk beside its body, and what a countersignature takes.
+_ROW_BYTES = 500
+_SIGNATURE_BYTES = 90
 _FAILURES = (sqlite3.Error, OSError, Damaged, InputError)
-_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)  # last: no table
 
 
 class Recorder:
     def __init__(self, state_dir: Path, tell: Callable[[Event], None]) -> None:
-        self._path, self._tell = state_dir / FILE_NAME, tell
+        self._path = state_dir / FILE_NAME
+        self._tell = tell
         self._journal: Journal | None = None
         self.failing = False
         self.start_afresh()
 
     def start_afresh(self) -> None:
         """The next slot does not follow from the last one written, so it needs a checkpoint."""
-        self._slots_left, self._bytes_left = 0, 0.0
+        self._slots_left = 0  # until the next checkpoint
+        self._bytes_left = 0.0
 
     def recover(self, alive: Callable[[], None]) -> Recovered | None:
         """The state after the last slot; from a damaged journal, after the last sound one."""
@@ -54,11 +61,12 @@ class Recorder:
             if self._journal is None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 self._journal = Journal(self._path, writable=True)
-            checkpoint, body = None, record.packed()
+            body = record.packed()
+            checkpoint = None
             if self._slots_left <= 0 or self._bytes_left <= 0:
                 checkpoint = pack_checkpoint(site, before)
                 self._slots_left = CHECKPOINT_SLOTS
-                self._bytes_left = max(max_bytes / 16, len(checkpoint))
+                self._bytes_left = max(_CHECKPOINT_SHARE * max_bytes, len(checkpoint))
             slot = record.inputs.slot
             block = self._journal.append(slot, time.time(), body, checkpoint, max_bytes, sealing)
         except _FAILURES as error:
@@ -88,9 +96,10 @@ class Recorder:
     def _failed(self, error: Exception) -> None:
         self.close()
         self.start_afresh()
-        if isinstance(error, Damaged) or getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+        if is_damage(error):
             with suppress(OSError):
-                reason = f"{error}; it was set aside as {self._set_aside()}, and a new one begins"
+                aside = set_aside(self._path)
+                reason = f"{error}; it was set aside as {aside}, and a new one begins"
                 self._tell(Event(kind="journal_damaged", reason=reason))
                 return
         if not self.failing:
@@ -98,10 +107,3 @@ class Recorder:
             cause = str(error) if isinstance(error, InputError) else f"{self._path}: {error}"
             reason = f"{cause}; control goes on, but nothing is recorded"
             self._tell(Event(kind="journal_failed", reason=reason))
-
-    def _set_aside(self) -> Path:
-        aside = self._path.with_name(f"{FILE_NAME}.damaged-{time.time_ns()}")
-        for suffix in ("", "-wal", "-shm"):
-            if (part := Path(f"{self._path}{suffix}")).exists():
-                part.rename(f"{aside}{suffix}")
-        return aside

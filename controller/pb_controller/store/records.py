@@ -1,30 +1,48 @@
-"""The two things that the journal stores: checkpoints to start from, and slots that follow."""
+"""The body of a journal block: what went into one slot, and what came out."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any, TypeVar, cast
-
-import numpy as np
-from pydantic import ValidationError
+from typing import TYPE_CHECKING, Any
 
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.slot import Outcome
-from pb_controller.core.state import State, initial_state
-from pb_controller.model.arrays import Floats, Ints
-from pb_controller.model.beacons import Beacons
-from pb_controller.model.devices import Devices
-from pb_controller.model.harvester import Curve, MeasuredCurve, Sigmoid
-from pb_controller.model.settings.site import Settings
-from pb_controller.model.site import Site
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.battery import in_outage
 from pb_controller.model.waveform import Waveform
-from pb_controller.model.zones import ZoneMap
-from pb_controller.store.packing import Damaged, flatten, pack, rebuild, unpack
+from pb_controller.store.packing import flatten, pack, rebuild, unpack
 from pb_proto.ledger.blocks import digest, statement
-from pb_proto.section import Section
 
-Kind = TypeVar("Kind", Devices, Beacons)
+if TYPE_CHECKING:  # Reading records should not take the time to import the solvers.
+    from pb_controller.core.slot import Outcome
+    from pb_controller.core.state import State
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """How the nodes were at the end of a slot, for the history."""
+
+    # Per device:
+    empty: Flags  # its reading, or else its estimate, is below one slot's mean draw
+    silent: Flags
+    short: Flags  # it is given less than it needs
+    distrusted: Flags
+    # Per beacon:
+    down: Flags
+
+    @staticmethod
+    def of(outcome: "Outcome") -> "Condition":
+        from pb_controller.core.explain import Trouble
+
+        devices = outcome.site.devices
+        slot_draw_j = devices.mean_draw_w * outcome.site.settings.control.slot_s
+        trouble = outcome.state.service.trouble
+        return Condition(
+            empty=in_outage(outcome.seen.energy_j, slot_draw_j) & ~devices.is_tag,
+            silent=trouble & Trouble.SILENT.value > 0,
+            short=trouble & Trouble.SHORT.value > 0,
+            distrusted=trouble & Trouble.DISTRUSTED.value > 0,
+            down=outcome.state.fleet.down,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +66,13 @@ class SlotRecord:
     applied_slot: int  # the slot before
     applied: Waveform  # what its setpoints came to, as `radiated_j` counts them
     relayed: Relayed = field(default_factory=Relayed)
+    condition: Condition | None = None  # format 1 has none
 
     @staticmethod
     def of(
-        before: State,
+        before: "State",
         inputs: Inputs,
-        outcome: Outcome,
+        outcome: "Outcome",
         turns: int,
         notes: list[Any],
         relayed: Relayed | None = None,
@@ -70,6 +89,7 @@ class SlotRecord:
             applied_slot=before.slot,
             applied=Waveform(seen.state.fleet.level_w, before.fleet.duty),
             relayed=relayed or Relayed(),
+            condition=Condition.of(outcome),
         )
 
     def statements(self, beacon_ids: Sequence[str]) -> list[str]:
@@ -89,61 +109,3 @@ class SlotRecord:
     @staticmethod
     def unpacked(body: bytes) -> "SlotRecord":
         return rebuild(SlotRecord, unpack(body), "slot")
-
-
-def pack_checkpoint(site: Site, state: State) -> bytes:
-    """The whole site goes in, so that old slots replay after its files have changed."""
-    items = flatten(site.devices, "devices") | flatten(site.beacons, "beacons")
-    items |= flatten(state, "state") | (flatten(site.zones, "zones") if site.zones else {})
-    items |= {f"warm.{name}": array for name, array in items.pop("state.warm_start").items()}
-    items |= {f"volts.{name}": table for name, table in site.voltage_tables.items()}
-    items |= {
-        f"curve.{name}": np.array([curve.points_in_w, curve.points_out_w])
-        for name, curve in site.curves.items()
-        if isinstance(curve, MeasuredCurve)
-    }
-    items["settings"] = site.settings.model_dump(mode="json", exclude={"mqtt"})
-    items["gains"] = [[*link, gain] for link, gain in site.measured_gains.items()]
-    return pack(items)
-
-
-def unpack_checkpoint(packed: bytes) -> tuple[Site, State]:
-    """What an older release did not store starts as on a new site."""
-    items = unpack(packed)
-
-    def named(prefix: str) -> dict[str, Any]:
-        return {name[len(prefix) :]: v for name, v in items.items() if name.startswith(prefix)}
-
-    def nodes(kind: type[Kind], prefix: str, shared: Section) -> Kind:
-        plain = kind.build(items[f"{prefix}.ids"], items[f"{prefix}.position_m"], shared)
-        return rebuild(kind, flatten(plain, prefix) | items, prefix, ids=plain.ids)
-
-    settings = _known_settings(items["settings"])
-    curves: dict[str, Curve] = {"": Sigmoid()}
-    site = Site(
-        settings=settings,
-        devices=nodes(Devices, "devices", settings.device),
-        beacons=nodes(Beacons, "beacons", settings.beacon),
-        curves=curves | {name: MeasuredCurve(*points) for name, points in named("curve.").items()},
-        voltage_tables=named("volts."),
-        measured_gains={(device, beacon): gain for device, beacon, gain in items["gains"]},
-        zones=rebuild(ZoneMap, items, "zones") if named("zones.") else None,
-    )
-    try:
-        return site, rebuild(State, items, "state", warm_start=named("warm."))
-    except Damaged:  # A fresh state takes the site's gains to make, so it is not the first try.
-        items = flatten(initial_state(site), "state") | items
-        return site, rebuild(State, items, "state", warm_start=named("warm."))
-
-
-def _known_settings(stored: dict[str, Any]) -> Settings:
-    """Without the keys that this release no longer has."""
-    try:
-        return Settings.model_validate(stored)
-    except ValidationError as error:
-        for problem in error.errors():
-            *path, key = problem["loc"] or ("",)
-            if problem["type"] != "extra_forbidden":
-                raise Damaged(f"its setting {key} cannot be read: {problem['msg']}") from None
-            del reduce(lambda section, step: section[step], path, cast(Any, stored))[key]
-    return Settings.model_validate(stored)
