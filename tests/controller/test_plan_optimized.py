@@ -174,7 +174,9 @@ def test_moves_on_a_large_site_save_what_they_claim():
 
 
 def exact_power_w(site):
-    gain = site.settings.radio.link_law(cdist(site.devices.position_m, site.beacons.position_m))
+    gain = (
+        2.37143069e-3 * cdist(site.devices.position_m, site.beacons.position_m).clip(0.25) ** -2.7
+    )
     rows = gain / site.harvesters.required_w(site.devices.mean_draw_w)[:, None]
     return linprog(np.ones(rows.shape[1]), -rows, -np.ones(len(rows)), bounds=(0, 4)).fun
 

@@ -7,10 +7,12 @@ from typing import Annotated
 
 import typer
 
+from pb_controller.commands._warnings import site_warnings
 from pb_controller.files.load import load_site, site_file
+from pb_controller.files.notes import collected_warnings
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
-from pb_controller.planning.terminal import can_draw
+from pb_controller.planning.terminal import can_draw, print_sections
 from pb_controller.process.cli import JsonOption, SetOption, SiteArgument, overrides
 from pb_proto.errors import InputError
 
@@ -31,11 +33,19 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Check that a site is valid and sustainable. Exits 1 if it is not sustainable."""
-    found = Assessment(load_site(site, overrides(set_)))
+    with collected_warnings() as of_files:
+        found = Assessment(load_site(site, overrides(set_)))
+    warnings = site_warnings(found.site)
     if as_json:
-        print(json.dumps(report.as_json(found), allow_nan=False))
+        print(json.dumps(report.as_json(found, [*of_files, *warnings]), allow_nan=False))
     else:
-        _print_report(found)
+        print_sections(
+            [*report.summary(found), *report.shortfalls(found), *report.advice(found)],
+            report.warned(warnings),
+            report.assumed(found),
+            report.beacon_table(found),
+            report.exposure(found),
+        )
     if exposure_map is not None:
         _draw(found, exposure_map)
     elif len(found.site.occupied.centre_m):
@@ -47,18 +57,9 @@ def command(
         raise typer.Exit(1)
 
 
-def _print_report(found: Assessment) -> None:
-    sections = [
-        [*report.summary(found), *report.shortfalls(found), *report.advice(found)],
-        report.beacon_table(found),
-        report.exposure(found),
-    ]
-    print("\n\n".join("\n".join(lines) for lines in sections))
-
-
 def _draw(found: Assessment, path: Path) -> None:
     if can_draw():
-        from pb_controller.planning.maps import draw_exposure
+        from pb_controller.planning.maps import exposure_figure, save_figure
 
-        draw_exposure(found, path)
+        save_figure(exposure_figure(found), path)
         print(f"Exposure map: {path}", file=sys.stderr)

@@ -1,14 +1,17 @@
 """`pbctl plan`: make a site from a table of devices, or improve one that is already built."""
 
+import json
 import re
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
+from pb_controller.commands._warnings import site_warnings
 from pb_controller.files.load import (
     assemble_site,
     load_settings,
@@ -16,21 +19,35 @@ from pb_controller.files.load import (
     read_beacons,
     read_devices,
 )
+from pb_controller.files.notes import collected_warnings
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
-from pb_controller.planning.fewest import count_that_would_do, place_fewest
-from pb_controller.planning.moves import best_moves
-from pb_controller.planning.new_beacons import keeping_gains_of
+from pb_controller.planning.fewest import count_that_would_do, plan_site
+from pb_controller.planning.moves import Move, best_moves
+from pb_controller.planning.new_beacons import keeping_gains_of, with_patterns_of
 from pb_controller.planning.output import save_plan
-from pb_controller.planning.place import Method, place
-from pb_controller.planning.terminal import show_progress
-from pb_controller.process.cli import SeedOption, SetOption, overrides
+from pb_controller.planning.place import Method
+from pb_controller.planning.terminal import print_sections, show_progress
+from pb_controller.process.cli import JsonOption, SeedOption, SetOption, overrides
 from pb_proto.errors import InputError
 
 _AREA = "X0,Y0,X1,Y1"
 _DEFAULT_MOVES = 3
+
+
+class Mount(StrEnum):
+    ANYWHERE = "anywhere"
+    WALLS = "walls"
+    CEILING = "ceiling"
+
+
+@dataclass(frozen=True)
+class _Result:
+    found: Assessment
+    moves: list[Move] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)  # printed before the summary
 
 
 def _where(text: str, metavar: str, *names: str) -> Any:
@@ -63,9 +80,17 @@ def command(
     ] = None,
     name: Annotated[str | None, typer.Option(help="The site's name; else the folder's.")] = None,
     margin: Annotated[float | None, typer.Option(help="Required headroom; 0.1 is 10%.")] = None,
+    confidence: Annotated[
+        float | None,
+        typer.Option(help="Each device's required chance of being fed, such as 0.95."),
+    ] = None,
     seed: SeedOption = 0,
+    as_json: JsonOption = False,
     set_: SetOption = None,
     bounds: Annotated[str | None, _where("The floor's corners, in metres.", _AREA)] = None,
+    mount: Annotated[
+        Mount | None, _where("What beacons are fixed to.", "anywhere|walls|ceiling")
+    ] = None,
     height: Annotated[float | None, _where("The mounting height.", "METRES")] = None,
     keep_out: Annotated[
         list[str] | None, _where("An area without beacons; repeatable.", _AREA)
@@ -80,7 +105,7 @@ def command(
         _built(f"Move at most this many; {_DEFAULT_MOVES} if absent.", "K", "--moves", min=1),
     ] = None,
 ) -> None:
-    """Place beacons for a table of devices, and write the site and its floor map.
+    """Place beacons for a table of devices, and write the site, a mounting list and a map.
 
     A new site:    pbctl plan devices.csv --beacons 15 -o lab
     A built one:   pbctl plan --from lab --moves 3 -o lab-moved
@@ -90,6 +115,8 @@ def command(
         name=name,
         plan__margin=margin,
         plan__bounds=None if bounds is None else _area("--bounds", bounds),
+        plan__confidence=confidence,
+        plan__mount=mount and mount.value,
         plan__height_m=height,
         plan__keep_out=[_area("--keep-out", area) for area in keep_out] if keep_out else None,
         plan__candidates=candidates,
@@ -98,53 +125,78 @@ def command(
     if folder.exists() and not folder.is_dir():
         raise InputError("is a file; -o takes a folder", folder)
     count = _beacon_count(beacons or "auto")
-    if built is not None and devices is None and settings is None:
-        site = load_site(built, changes)
-    elif built is None and devices is not None:
-        site = _bare_site(devices, settings, changes, folder)
-    else:
-        raise InputError("give either a table of DEVICES, with any --settings, or --from SITE")
-    if site.zones is not None:
-        raise InputError("this is one zone: plan the whole site, then split it again")
-    if built is None or beacons is not None:
-        if moves is not None:
-            raise InputError("--moves goes with --from SITE, and without --beacons")
-        _plan_site(site, count, method, seed, folder)
-    elif method != Method.OPTIMIZED:
-        raise InputError(f"--method {method.value} places new beacons; give --beacons too")
-    else:
-        _plan_moves(site, moves or _DEFAULT_MOVES, seed, folder)
-
-
-def _plan_site(bare: Site, count: int | None, method: Method, seed: int, folder: Path) -> None:
-    with show_progress() as progress:
-        if count is None:
-            found = Assessment(place_fewest(bare, method, seed, progress))
+    with collected_warnings() as of_files:
+        if built is not None and devices is None and settings is None:
+            site = load_site(built, changes)
+        elif built is None and devices is not None:
+            site = _bare_site(devices, settings, changes, folder)
         else:
-            found = Assessment(place(bare, count, method, seed, progress))
-    print(*report.summary(found), *report.shortfalls(found), sep="\n")
-    save_plan(found, folder)
-    if found.sustainable:
-        return
+            raise InputError("give either a table of DEVICES, with any --settings, or --from SITE")
+        if site.zones is not None:
+            raise InputError("this is one zone: plan the whole site, then split it again")
+        if built is None or beacons is not None:
+            if moves is not None:
+                raise InputError("--moves goes with --from SITE, and without --beacons")
+            result = _add_beacons(site, count, method, seed)
+        elif method != Method.OPTIMIZED:
+            raise InputError(f"--method {method.value} places new beacons; give --beacons too")
+        else:
+            result = _move_beacons(site, moves or _DEFAULT_MOVES, seed)
+    found = result.found
+    written = save_plan(found, folder, result.moves)
+
     enough = None
     if count is not None and (found.short & ~found.beyond_harvester).any():
         with show_progress() as progress:
-            enough = count_that_would_do(found.site, len(bare.beacons), method, seed, progress)
-    print(*report.how_many_would_do(found, enough), sep="\n")
-    print("warning: this plan does not sustain every device", file=sys.stderr)
+            enough = count_that_would_do(found.site, len(site.beacons), method, seed, progress)
+    if as_json:
+        _print_json(result, written, enough, of_files)
+    else:
+        _print_text(result, written, enough, moved=built is not None and beacons is None)
+    if not found.sustainable:
+        print("warning: this plan does not sustain every device", file=sys.stderr)
 
 
-def _plan_moves(site: Site, most: int, seed: int, folder: Path) -> None:
+def _add_beacons(bare: Site, count: int | None, method: Method, seed: int) -> _Result:
+    with show_progress() as progress:
+        site = plan_site(bare, count, method, seed, progress)
+    remarks = []
+    if 0 < len(bare.beacons) < len(site.beacons):
+        remarks.append(report.describe_additions(site, len(bare.beacons)))
+    return _Result(Assessment(site), remarks=remarks)
+
+
+def _move_beacons(site: Site, most: int, seed: int) -> _Result:
     with show_progress() as progress:
         site, moves = best_moves(site, most, seed, progress)
-    for move in moves:
-        print(report.describe_move(site, move))
+    remarks = [report.describe_move(site, move) for move in moves]
     if len(moves) < most:
         fixed = " (beacons in plan.installed stay put)" if site.settings.plan.installed else ""
-        print(f"No {'further ' if moves else ''}single move was found that pays{fixed}.")
-    found = Assessment(site)
-    print(*report.summary(found), *report.shortfalls(found), sep="\n")
-    save_plan(found, folder, moves)
+        remarks.append(f"No {'further ' if moves else ''}single move was found that pays{fixed}.")
+    return _Result(Assessment(site), moves, remarks)
+
+
+def _print_text(result: _Result, written: dict[str, Path], enough: int | None, moved: bool) -> None:
+    found = result.found
+    advice = report.advice(found) if moved else report.how_many_would_do(found, enough)
+    print_sections(
+        [*result.remarks, *report.summary(found), *report.shortfalls(found), *advice],
+        report.warned(site_warnings(found.site)),
+        report.assumed(found),
+        [f"{kind.replace('_', ' ').capitalize()}: {path}" for kind, path in written.items()],
+    )
+
+
+def _print_json(
+    result: _Result, written: dict[str, Path], enough: int | None, of_files: list[str]
+) -> None:
+    found = result.found
+    values = report.as_json(found, [*of_files, *site_warnings(found.site)]) | {
+        "beacons_that_would_do": enough,
+        "moves": [report.move_as_json(move) for move in result.moves],
+        "files": {kind: str(path) for kind, path in written.items()},
+    }
+    print(json.dumps(values, allow_nan=False))
 
 
 def _bare_site(devices: Path, file: Path | None, changes: dict[str, Any], folder: Path) -> Site:
@@ -155,7 +207,8 @@ def _bare_site(devices: Path, file: Path | None, changes: dict[str, Any], folder
     none = Beacons.build([], np.zeros((0, 3)), settings.beacon)
     site = assemble_site(settings, read_devices(devices, settings), none)
     installed = read_beacons(settings.plan.installed, settings) if settings.plan.installed else none
-    return keeping_gains_of(replace(site, beacons=installed), installed.ids)
+    site = with_patterns_of(site, settings.plan.installed)
+    return keeping_gains_of(replace(site, beacons=site.rated(installed)), installed.ids)
 
 
 def _beacon_count(text: str) -> int | None:

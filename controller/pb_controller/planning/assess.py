@@ -7,17 +7,22 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.bursts import best_duty, can_burst
-from pb_controller.model.exposure import keep_out_m
+from pb_controller.model.devices import least_capacity_j
 from pb_controller.model.site import Site
+from pb_controller.planning.risk import IncidentPower
 from pb_controller.planning.steady import (
     MET,
     SteadyState,
+    highest_mean_w,
     incident_need_w,
     least_power_problem,
     margin_at,
     peak_power_w,
+    share_of_requirement,
     steady_state,
 )
+from pb_controller.planning.supply import cheapest_waveform, has_supply_model
+from pb_controller.safety.limits import Limits
 from pb_controller.solvers.solve import solve
 
 # Up to this many beacons, powers under limits are solved anew for each failure.
@@ -34,14 +39,42 @@ class Assessment:
     def steady(self) -> SteadyState:
         return steady_state(self.site)
 
-    @property
+    @cached_property
     def short(self) -> Flags:
-        """Devices with less than `plan.margin`, the starved among them."""
+        """Devices that miss `plan.margin` or `plan.confidence`, the starved among them."""
+        return share_of_requirement(self.site, self.steady.peak_w) < 1
+
+    @property
+    def below_margin(self) -> Flags:
         return self.steady.margin < self.site.settings.plan.margin
+
+    @cached_property
+    def least_capacity_j(self) -> Floats:
+        """The smallest store that carries each device through its busy slots."""
+        return least_capacity_j(self.site.devices, self.site.settings.control.slot_s)
+
+    @property
+    def store_too_small(self) -> Flags:
+        return (self.site.devices.capacity_j < self.least_capacity_j) & ~self.beyond_harvester
 
     @property
     def sustainable(self) -> bool:
-        return not self.short.any()
+        return not (self.short.any() or self.store_too_small.any())
+
+    @cached_property
+    def chance_of_starving(self) -> Floats:
+        """For each device, if real links scatter around the model as `risk.py` describes."""
+        incident = IncidentPower.at(self.site, self.steady.peak_w)
+        return incident.chance_below(incident_need_w(self.site))
+
+    @cached_property
+    def shortest_interval_s(self) -> Floats:
+        """How often each tag is heard at peak powers; inf for never, NaN for other devices."""
+        devices = self.site.devices
+        harvest_w = self.site.harvesters.output_w(self._reach_w)
+        never = np.full(len(devices), np.inf)
+        interval_s = np.divide(devices.packet_j, harvest_w, out=never, where=harvest_w > 0)
+        return np.where(devices.is_tag, interval_s, np.nan)
 
     @property
     def beyond_harvester(self) -> Flags:
@@ -51,7 +84,7 @@ class Assessment:
     @cached_property
     def out_of_reach(self) -> Flags:
         """Short even with every beacon at full power."""
-        full_margin = margin_at(self.site, self.site.beacons.max_power_w)
+        full_margin = margin_at(self.site, highest_mean_w(self.site))
         return (full_margin < self.site.settings.plan.margin) & ~self.beyond_harvester
 
     @cached_property
@@ -59,7 +92,7 @@ class Assessment:
         """Short because of the exposure limit, whatever the budget."""
         site = self.site
         settings = self.site.settings
-        limited = self._held_back & (site.exposure is not None)
+        limited = self._held_back & (site.exposure is not None or site.barred.any())
         if not limited.any() or settings.control.budget_w is None:
             return limited
         control = settings.control.model_copy(update={"budget_w": None})
@@ -73,6 +106,8 @@ class Assessment:
     @cached_property
     def duty(self) -> float:
         """The share of slots in which beacons radiate; below 1 where bursts are cheaper."""
+        if self.site.devices.is_tag.any():  # they store nothing for the slots between bursts
+            return 1.0
         return best_duty(self.site.harvesters, self.site.devices.mean_draw_w, self._reach_w)
 
     @cached_property
@@ -96,6 +131,22 @@ class Assessment:
         return self.duty * on_w + (1 - self.duty) * off_w
 
     @cached_property
+    def expected_supply_w(self) -> float | None:
+        """What the mains delivers for the steady powers; None if the site does not say."""
+        site = self.site
+        if not has_supply_model(site.beacons):
+            return None
+        limits = Limits(site, site.exposure)
+        waveform = cheapest_waveform(
+            site,
+            site.links,
+            self.steady.power_w,
+            np.where(self.steady.starved, 0.0, site.devices.mean_draw_w),
+            lambda level_w: limits.within_exposure_w(level_w, site.beacons.failsafe_w),
+        )
+        return float(site.beacons.supply_w(waveform.level_w, waveform.duty).sum())
+
+    @cached_property
     def starved_without(self) -> dict[int, Ints]:
         """By beacon, the further devices that starve if it alone fails; absent if none do."""
         site = self.site
@@ -107,22 +158,13 @@ class Assessment:
         beacons, sizes = np.unique(beacon, return_counts=True)
         groups = np.split(device[np.argsort(beacon, kind="stable")], np.cumsum(sizes))
         lost = dict(zip(beacons.tolist(), groups, strict=False))
-        if len(peak_w) <= _RESOLVED_BEACONS and (peak_w < site.beacons.max_power_w).any():
+        if len(peak_w) <= _RESOLVED_BEACONS and (peak_w < highest_mean_w(site)).any():
             lost = {row: self._starved_after_solving(row) for row in lost}
         return {row: devices for row, devices in lost.items() if len(devices)}
 
     @property
-    def eirp_w(self) -> Floats:
-        return self.site.beacons.max_power_w * self.site.settings.radio.beacon_gain
-
-    @property
-    def keep_out_m(self) -> Floats:
-        """For each beacon alone, at its highest power."""
-        return keep_out_m(self.eirp_w, self.site.settings.exposure_limit_w_m2)
-
-    @property
     def _held_back(self) -> Flags:
-        return self.short & ~self.out_of_reach & ~self.beyond_harvester
+        return self.below_margin & ~self.out_of_reach & ~self.beyond_harvester
 
     @cached_property
     def _reach_w(self) -> Floats:

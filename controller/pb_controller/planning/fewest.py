@@ -12,10 +12,17 @@ from pb_controller.model.site import Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.placement import Placement
 from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
-from pb_controller.planning.new_beacons import add_beacons, floor_for_new_beacons, with_beacons
+from pb_controller.planning.mounts import plan as mounts
+from pb_controller.planning.mounts.places import free_places
+from pb_controller.planning.new_beacons import (
+    add_beacons,
+    floor_for_new_beacons,
+    with_beacons,
+    with_patterns_of,
+)
 from pb_controller.planning.place import Method, gaps_m, place
 from pb_controller.planning.progress import Progress, silent
-from pb_controller.planning.steady import incident_need_w, margin_at, peak_power_w
+from pb_controller.planning.steady import incident_need_w, share_of_requirement
 
 # Adding beacons is given up after this many rounds in a row that each close less than this share
 # of what is missing, and in any case after the last round.
@@ -24,15 +31,33 @@ _SLOWEST_PROGRESS = 0.02
 _MOST_ROUNDS = 60
 # Clusterings do not improve steadily with the count, so below this every count is tried.
 _SCANNED_COUNTS = 64
+# Another round follows each addition, so arranging it gets only this share of the effort.
+_GROWTH_EFFORT = 0.07
+
+
+def plan_site(
+    site: Site,
+    count: int | None = None,
+    method: str = Method.OPTIMIZED,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Site:
+    """The site with `count` beacons in all, or with the fewest that sustain it."""
+    if count is None:
+        return place_fewest(site, method, seed, progress)
+    return place(site, count, method, seed, progress)
 
 
 def place_fewest(
     site: Site, method: str = Method.OPTIMIZED, seed: int = 0, progress: Progress | None = None
 ) -> Site:
     """The site with as few more beacons as sustain it; where none do, with as many as help."""
+    site = with_patterns_of(site, site.settings.plan.candidates)
     progress = progress or silent
     if method != Method.OPTIMIZED:
         return _fewest_clusters(site, method, seed, progress, least=1)
+    if mounts.applies(site):
+        return mounts.choose(site, None, seed, progress)
     floor = floor_for_new_beacons(site)
     rng = np.random.default_rng(seed)
     installed = len(site.beacons)
@@ -42,12 +67,12 @@ def place_fewest(
     lean = _without_spare(grown, installed, installed, floor, rng, progress)
     placement = Placement(lean, floor, np.arange(len(lean.beacons)) >= installed)
     optimize(placement, rng, progress)
-    # Patches only estimate exposure and far beacons, so the exact figures have the last word.
+    # Patches only estimate exposure and far beacons, so the exact figures decide.
     best = placement.as_site()
     if placement.is_one_patch and _missing(best).any() and not _missing(lean).any():
         best = lean
     best = _grow(best, installed, floor, rng, progress)
-    return with_beacons(site, best.beacons.position_m[installed:])
+    return with_beacons(site, best.beacons.take(np.arange(installed, len(best.beacons))))
 
 
 def count_that_would_do(
@@ -59,9 +84,11 @@ def count_that_would_do(
     """
     progress = progress or silent
     least = len(planned.beacons) + 1
+    bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))
     if method != Method.OPTIMIZED:
-        bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))
         found = _fewest_clusters(bare, method, seed, progress, least)
+    elif mounts.applies(bare):
+        found = mounts.choose(bare, None, seed, progress)
     else:
         floor = floor_for_new_beacons(planned)
         rng = np.random.default_rng(seed)
@@ -73,11 +100,11 @@ def count_that_would_do(
 
 
 def _missing(site: Site) -> Floats:
-    """The margin that each device lacks; 0 for those that no beacon could help."""
-    margin = margin_at(site, peak_power_w(site)) if len(site.beacons) else -1.0
+    """The share of its requirement that each device lacks; 0 where no beacon could help."""
+    met = share_of_requirement(site) if len(site.beacons) else 0.0
     need_w = incident_need_w(site)
     helpable = np.isfinite(need_w) & (need_w > 0)
-    return np.where(helpable, np.maximum(site.settings.plan.margin - margin, 0.0), 0.0)
+    return np.where(helpable, np.maximum(1 - met, 0.0), 0.0)
 
 
 def _grow(
@@ -96,7 +123,7 @@ def _grow(
         spots_m = gaps_m(site, floor, site.devices.position_m[missing > 0])
         site = add_beacons(site, floor, spots_m[:room])
         placement = Placement(site, floor, np.arange(len(site.beacons)) >= installed, headroom=0.0)
-        cover(placement, placement.headroom, rng, silent, share=0.07)
+        cover(placement, placement.headroom, rng, silent, _GROWTH_EFFORT)
         site = placement.as_site()
         missing = _missing(site)
         stalled = stalled + 1
@@ -124,6 +151,8 @@ def _fewest_clusters(site: Site, method: str, seed: int, progress: Progress, lea
     installed = len(site.beacons)
     distinct = len(np.unique(site.devices.position_m, axis=0))
     room = floor_for_new_beacons(site).room(site.beacons.position_m)
+    if site.settings.plan.mount == "walls":
+        room = len(free_places(site))
     most = max(int(min(installed + min(distinct, room), MAX_BEACONS)), 1)
 
     @cache

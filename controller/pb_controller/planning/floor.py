@@ -24,6 +24,7 @@ class Floor:
     keep_out_m: Floats  # (areas, low and high, x and y)
     mounts_m: Floats | None = None  # (mounts, 3): when given, the only places
     level: bool = False  # whether a beacon keeps its height when it moves
+    may_rise: bool = True  # whether beacons may go higher, to stay clear of people
     overhead: "Floor | None" = None  # more room, above the people who block parts of this floor
 
     @staticmethod
@@ -39,27 +40,42 @@ class Floor:
         spans_m = np.array([[area.x, area.y] for area in plan.keep_out]).reshape(-1, 2, 2)
         return Floor(low_m, high_m, spans_m.transpose(0, 2, 1))
 
+    def at_heights(self, lowest_m: float, highest_m: float) -> "Floor":
+        low_m = np.append(self.low_m[:2], lowest_m)
+        high_m = np.append(self.high_m[:2], highest_m)
+        return replace(self, low_m=low_m, high_m=high_m, may_rise=False)
+
     def levelled(self) -> "Floor":
         """The same floor, for beacons that stay at whatever height they have."""
-        low_m = np.append(self.low_m[:2], -np.inf)
-        high_m = np.append(self.high_m[:2], np.inf)
-        return replace(self, low_m=low_m, high_m=high_m, level=True)
+        return replace(self.at_heights(-np.inf, np.inf), level=True)
 
     def only_at(self, mounts_m: Floats) -> "Floor":
-        """The same floor, with beacons allowed only at those of these points not kept out."""
-        mounts_m = np.unique(mounts_m[~self.kept_out(mounts_m)], axis=0)
-        if not len(mounts_m):
-            raise InputError("no candidate point is in the bounds and outside keep-out areas")
+        """The same floor, with beacons allowed only at these points."""
+        mounts_m = np.unique(mounts_m, axis=0)
         return replace(
             self, low_m=mounts_m.min(axis=0), high_m=mounts_m.max(axis=0), mounts_m=mounts_m
         )
 
     def shifted(self, by_m: Floats) -> "Floor":
-        mounts_m = None if self.mounts_m is None else self.mounts_m + by_m
-        keep_out_m = self.keep_out_m + by_m[:2]
-        overhead = self.overhead and self.overhead.shifted(by_m)
-        low_m = self.low_m + by_m
-        return Floor(low_m, self.high_m + by_m, keep_out_m, mounts_m, self.level, overhead)
+        return replace(
+            self,
+            low_m=self.low_m + by_m,
+            high_m=self.high_m + by_m,
+            keep_out_m=self.keep_out_m + by_m[:2],
+            mounts_m=None if self.mounts_m is None else self.mounts_m + by_m,
+            overhead=self.overhead and self.overhead.shifted(by_m),
+        )
+
+    def contains(self, position_m: Floats) -> Flags:
+        """Which of these points a beacon may go to."""
+        if self.mounts_m is not None:
+            on_mount: Flags = self._mount_tree.query(position_m)[0] < SAME_PLACE_M
+            return on_mount
+        within = (position_m >= self.low_m - SAME_PLACE_M) & (
+            position_m <= self.high_m + SAME_PLACE_M
+        )
+        inside: Flags = within.all(axis=-1) & ~self.kept_out(position_m)
+        return inside if self.overhead is None else inside | self.overhead.contains(position_m)
 
     @property
     def has_room(self) -> bool:
@@ -120,6 +136,10 @@ class Floor:
     def room(self, installed_m: Floats) -> float:
         """How many more beacons fit."""
         return np.inf if self.mounts_m is None else int((~self.taken_by(installed_m)).sum())
+
+    def check_room(self, count: int, installed_m: Floats) -> None:
+        if count > (room := self.room(installed_m)):
+            raise InputError(f"{count} beacons do not fit on {room} free candidate points")
 
     @cached_property
     def _mount_tree(self) -> KDTree:

@@ -11,24 +11,26 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection
+from matplotlib.collections import LineCollection, PatchCollection, PathCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Rectangle, Wedge
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from PIL import Image, ImageOps
 
-from pb_controller.files.tables.files import write_bytes
+from pb_controller.files.output import PICTURE_METADATA, write_output
+from pb_controller.files.tables.files import read_bytes
 from pb_controller.model.arrays import Floats, Ints
-from pb_controller.model.field import Field
-from pb_controller.model.radio import PowerLaw
 from pb_controller.model.settings.exposure import OccupiedArea
 from pb_controller.model.settings.places import Area
 from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.moves import Move
 from pb_controller.planning.report import ESTIMATE_NOTE
-from pb_controller.planning.steady import incident_need_w
+from pb_controller.planning.steady import typical_need_w
+from pb_controller.planning.wording import counted, watts
+from pb_proto.errors import InputError
 
 _ORANGE = "#E69F00"
 _VERMILION = "#D55E00"
@@ -38,18 +40,24 @@ _PIXELS = 40_000
 _MOST_LABELS = 40
 _WEAKEST = 5
 _FAINT = 1e-30
+_IMAGE_LIMIT_MB = 16
+# The longer side of a floor image is cut to about this, which is all that the picture can show.
+_IMAGE_PIXELS = 2000
+# A beam from a pattern file is drawn this wide.
+_PATTERN_WIDTH_DEG = 60.0
+# A beam that is tilted by more than this is drawn as a disc.
+_STEEP_DEG = 60.0
 
 
-def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> None:
+def floor_figure(found: Assessment, moves: Sequence[Move] = ()) -> Figure:
     """Coverage at the devices' median height, as a multiple of the median device's need."""
     site = found.site
     margin = found.steady.margin
-    need_w = incident_need_w(site)
-    needs_w = need_w[np.isfinite(need_w) & (need_w > 0)]
     height_m = float(np.median(site.devices.position_m[:, 2]))
     axes = _canvas(site)
-    incident_w = _sample(axes, found, site.settings.radio.link_law, (height_m, height_m))
-    coverage = incident_w / (np.median(needs_w) if len(needs_w) else incident_w.mean())
+    field = site.channel.field(_points_m(axes, height_m), site.antennas)
+    incident_w = field.apply(found.steady.peak_w) * np.median(site.device_factor)
+    coverage = incident_w / typical_need_w(site)
     highest = max(10.0, float(np.quantile(coverage, 0.95)))
     _shade(axes, coverage, 1.0, (0.25, highest), "Blues", "just enough for a typical device")
     _colour_bar(axes, f"highest RF power over a typical need, at z = {height_m:g} m")
@@ -84,13 +92,13 @@ def draw_floor(found: Assessment, path: Path, moves: Sequence[Move] = ()) -> Non
         axes.plot([], [], color=_PURPLE, linewidth=1.8, label="move")
     verdict = "" if found.sustainable else ", not sustainable"
     title = (
-        f"{site.settings.name}: {len(site.beacons):,} beacons, {found.expected_power_w:,.1f} W "
-        f"expected, margin {margin.min():.0%}{verdict}"
+        f"{site.settings.name}: {counted(len(site.beacons), 'beacon')}, "
+        f"{watts(found.expected_power_w)} expected, margin {margin.min():.0%}{verdict}"
     )
-    _finish(axes, site, title, path)
+    return _finish(axes, site, title)
 
 
-def draw_exposure(found: Assessment, path: Path) -> None:
+def exposure_figure(found: Assessment) -> Figure:
     """The highest power density over the heights that people take up, at the peak powers."""
     site = found.site
     limit_w_m2 = found.site.settings.exposure_limit_w_m2
@@ -101,11 +109,23 @@ def draw_exposure(found: Assessment, path: Path) -> None:
         half_m = cells.half_extent_m[:, 2]
         heights_m = (float((centre_m - half_m).min()), float((centre_m + half_m).max()))
     axes = _canvas(site)
-    density_w_m2 = _sample(axes, found, site.settings.radio.density_law, heights_m)
+    points_m = _points_m(axes, float(np.mean(heights_m)))
+    half_m = np.tile([0.0, 0.0, np.ptp(heights_m) / 2], (len(points_m), 1))
+    density_w_m2 = site.density.field(points_m, half_m, site.antennas).apply(found.steady.peak_w)
     _shade(axes, density_w_m2, limit_w_m2, (limit_w_m2 / 20, limit_w_m2 * 5), "Purples", "limit")
     _colour_bar(axes, "W/m², highest from z = {:g} to {:g} m".format(*heights_m))
     title = f"{site.settings.name}: power density at peak powers, limit {limit_w_m2:.3g} W/m²"
-    _finish(axes, site, f"{title}\n{ESTIMATE_NOTE}", path)
+    return _finish(axes, site, f"{title}\n{ESTIMATE_NOTE}")
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # an id in a script that the font lacks
+        figure.savefig(
+            picture, format="png", dpi=130, bbox_inches="tight", metadata=PICTURE_METADATA
+        )
+    write_output(path, picture.getvalue())
 
 
 def _canvas(site: Site) -> Axes:
@@ -114,8 +134,13 @@ def _canvas(site: Site) -> Axes:
     points_m = [site.devices.position_m, site.beacons.position_m]
     points_m += [cells.centre_m + side * cells.half_extent_m for side in (-1, 1)]
     flat_m = np.vstack(points_m)[:, :2]
-    if plan.bounds is not None:
-        flat_m = np.vstack([flat_m, np.transpose([plan.bounds.x, plan.bounds.y])])
+    for area in filter(None, [plan.bounds, plan.image and plan.image_bounds]):
+        flat_m = np.vstack([flat_m, np.transpose([area.x, area.y])])
+    # A drawing may show far more of the building than the site takes up.
+    reach_m = max(np.ptp(flat_m, axis=0).max() / 2, 3.0)
+    ends_m = site.walls.segments_m.reshape(-1, 2)
+    ends_m = ends_m.clip(flat_m.min(axis=0) - reach_m, flat_m.max(axis=0) + reach_m)
+    flat_m = np.vstack([flat_m, ends_m])
     size_m = np.ptp(flat_m, axis=0)
     pad_m = np.maximum(max(0.05 * size_m.max(), 0.5), (size_m.max() / 4 - size_m) / 2)
     (left_m, bottom_m) = flat_m.min(axis=0) - pad_m
@@ -127,13 +152,10 @@ def _canvas(site: Site) -> Axes:
     )
 
 
-def _sample(axes: Axes, found: Assessment, law: PowerLaw, heights_m: tuple[float, float]) -> Floats:
-    """What the peak powers give on a grid over the axes, each beacon at its nearest height."""
+def _points_m(axes: Axes, height_m: float) -> Floats:
+    """A grid over the axes, row by row."""
     x_m, y_m = _grid_m(axes)
-    points_m = np.stack([x_m, y_m, np.full_like(x_m, np.mean(heights_m))], axis=2).reshape(-1, 3)
-    half_m = np.tile([0.0, 0.0, np.ptp(heights_m) / 2], (len(points_m), 1))
-    field = Field.between(points_m, found.site.beacons.position_m, law, half_m)
-    return np.maximum(field.apply(found.steady.peak_w), _FAINT).reshape(x_m.shape)
+    return np.stack([x_m, y_m, np.full_like(x_m, height_m)], axis=2).reshape(-1, 3)
 
 
 def _grid_m(axes: Axes) -> tuple[Floats, Floats]:
@@ -146,6 +168,7 @@ def _grid_m(axes: Axes) -> tuple[Floats, Floats]:
 def _shade(
     axes: Axes, values: Floats, level: float, span: tuple[float, float], colours: str, label: str
 ) -> None:
+    values = np.maximum(values, _FAINT).reshape(_grid_m(axes)[0].shape)
     extent = (*axes.get_xlim(), *axes.get_ylim())
     axes.imshow(
         values,
@@ -171,8 +194,11 @@ def _colour_bar(axes: Axes, label: str) -> None:
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
-    """Draw what both maps show, and save."""
+def _finish(axes: Axes, site: Site, title: str) -> Figure:
+    """Draw what both maps show."""
+    _draw_floor_image(axes, site)
+    _draw_walls(axes, site)
+    _draw_beams(axes, site)
     exposure = site.settings.exposure
     beacons_m = site.beacons.position_m
     _outline(axes, site.settings.plan.keep_out, "no beacons", "dimgray", "xx")
@@ -209,11 +235,64 @@ def _finish(axes: Axes, site: Site, title: str, path: Path) -> None:
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set_sizes([50])
-    picture = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # an id in a script that the font lacks
-        axes.figure.canvas.print_figure(picture, format="png", dpi=130, bbox_inches="tight")
-    write_bytes(path, picture.getvalue())
+    assert isinstance(axes.figure, Figure)
+    return axes.figure
+
+
+def _draw_floor_image(axes: Axes, site: Site) -> None:
+    """Under the shading, and in grey, so that its colours are not taken for the map's."""
+    plan = site.settings.plan
+    if plan.image is None or plan.image_bounds is None:
+        return
+    image = _read_floor_image(plan.image).convert("RGBA")
+    image.thumbnail((_IMAGE_PIXELS, _IMAGE_PIXELS))
+    pixels = np.asarray(image.convert("LA").convert("RGBA"))
+    extent = (*plan.image_bounds.x, *plan.image_bounds.y)
+    axes.images[0].set_alpha(0.6)
+    axes.imshow(pixels, extent=extent, zorder=-1)
+
+
+def _read_floor_image(path: Path) -> Image.Image:
+    content = read_bytes(path, _IMAGE_LIMIT_MB)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", Image.DecompressionBombWarning)
+            image = Image.open(io.BytesIO(content), formats=["PNG", "JPEG"])
+        return ImageOps.exif_transpose(image)  # as a browser shows it
+    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
+        raise InputError("has too many pixels for plan.image; scale it down", path) from None
+    except (OSError, SyntaxError, ValueError):
+        raise InputError("is not a whole PNG or JPEG picture, as plan.image needs", path) from None
+
+
+def _draw_walls(axes: Axes, site: Site) -> None:
+    """The more a wall takes, the thicker it is."""
+    if not len(site.walls):
+        return
+    widths_pt = (0.8 + site.walls.loss_db / 4).clip(max=4.0) * _mark_size(len(site.walls)) ** 0.5
+    lines = LineCollection(list(site.walls.segments_m), colors="0.15", linewidths=widths_pt)
+    axes.add_collection(lines, autolim=False)
+    axes.plot([], [], color="0.15", linewidth=2.5, label="wall")
+
+
+def _draw_beams(axes: Axes, site: Site) -> None:
+    """A sector as wide as the beam. Its length means nothing."""
+    antennas = site.antennas
+    radius_m = 0.06 * np.ptp(axes.get_xlim()) * min((20 / len(antennas)) ** 0.5, 1.0)
+    half_deg = np.nan_to_num(antennas.beamwidth_deg, nan=_PATTERN_WIDTH_DEG) / 2
+    azimuth_deg = np.nan_to_num(antennas.azimuth_deg)
+    sectors = []
+    for row in np.flatnonzero(antennas.has_beam):
+        centre_m = tuple(antennas.position_m[row, :2])
+        if abs(antennas.tilt_deg[row]) > _STEEP_DEG:
+            sectors.append(Wedge(centre_m, radius_m / 2, 0, 360))
+        else:
+            edges_deg = (azimuth_deg[row] - half_deg[row], azimuth_deg[row] + half_deg[row])
+            sectors.append(Wedge(centre_m, radius_m, *edges_deg))
+    if sectors:
+        beams = PatchCollection(sectors, facecolor=_ORANGE, edgecolor="none", alpha=0.55, zorder=2)
+        axes.add_collection(beams, autolim=False)
+        axes.fill([], [], color=_ORANGE, alpha=0.55, linewidth=0, label="beam")
 
 
 def _outline(axes: Axes, areas: Sequence[Area], label: str, colour: str, hatch: str) -> None:

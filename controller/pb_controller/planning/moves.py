@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from pb_controller.files.load import read_beacons
 from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.descent import Schedule, descend
@@ -19,7 +20,13 @@ from pb_controller.planning.gradient.evolution import choose_goals, relocate_one
 from pb_controller.planning.gradient.objective import Objective
 from pb_controller.planning.gradient.patch import PEAK, STEADY
 from pb_controller.planning.gradient.placement import PATCH_BEACONS, Placement, SitePatch
-from pb_controller.planning.new_beacons import keeping_gains_of, read_floor
+from pb_controller.planning.mounts import moves as mount_moves
+from pb_controller.planning.mounts import plan as mounts
+from pb_controller.planning.new_beacons import (
+    floor_for_new_beacons,
+    keeping_gains_of,
+    with_patterns_of,
+)
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import (
     SteadyState,
@@ -30,12 +37,15 @@ from pb_controller.planning.steady import (
 from pb_controller.solvers.solve import MAX_EXACT_BEACONS, solve
 
 _SCHEDULE = Schedule(120, stride=(0.25, 0.003), stiffness=(3, 100))
-_TRIED_LINKS = 400_000  # per move, over all trials of all patches
-_MOST_JUMPS = 24  # per beacon
+# The effort for one move, tuned to take about a second: links over all trials of all patches,
+# new places for each beacon, and patches on a large site.
+_TRIED_LINKS = 400_000
+_MOST_JUMPS = 24
 _PATCHES = 6
+# This many of the most promising moves are worked out exactly.
 _CONFIRMED = 4
 _SURROUNDING_BEACONS = MAX_EXACT_BEACONS // 2  # at each end of a move
-# A move is worth a ladder if it saves this share of one beacon's mean power, or adds this margin.
+# A move is worth the work if it saves this share of one beacon's mean power, or adds this margin.
 _LEAST_SAVING = 0.03
 _LEAST_MARGIN = 0.01
 
@@ -57,9 +67,8 @@ def best_moves(
     progress = progress or silent
     rng = np.random.default_rng(seed)
     plan = site.settings.plan
-    floor = read_floor(site)
-    if plan.height_m is None and plan.candidates is None:
-        floor = floor.levelled()
+    site = with_patterns_of(site, site.settings.plan.candidates)
+    by_mounts = mounts.applies(site)
     fixed_ids = read_beacons(plan.installed, site.settings).ids if plan.installed else ()
     movable = ~np.isin(site.beacons.ids, fixed_ids)
     moves: list[Move] = []
@@ -68,8 +77,8 @@ def best_moves(
         progress("weighing moves", len(moves) / most)
         best_gain = (0.0, 0.0, 0.0)
         best = None
-        for beacon, to_m in _proposals(site, before, floor, movable, rng):
-            moved = _moved(site, floor, beacon, to_m)
+        candidates = (_on_mounts if by_mounts else _by_gradient)(site, before, movable, rng)
+        for beacon, moved in candidates:
             after = steady_state(moved)
             from_m = site.beacons.position_m[beacon]
             to_m = moved.beacons.position_m[beacon]
@@ -124,13 +133,41 @@ def _gain(site: Site, move: Move) -> tuple[float, float, float]:
     )
 
 
-def _moved(site: Site, floor: Floor, beacon: int, to_m: Floats) -> Site:
-    position_m = site.beacons.position_m.copy()
-    beacon_id = site.beacons.ids[beacon]
-    position_m[beacon] = to_m.round(3) + 0.0
-    position_m = floor.settle(position_m, np.arange(len(position_m)) == beacon)
-    site = replace(site, beacons=replace(site.beacons, position_m=position_m))
-    return keeping_gains_of(site, set(site.beacons.ids) - {beacon_id})
+def _on_mounts(
+    site: Site, steady: SteadyState, movable: Flags, rng: np.random.Generator
+) -> Iterator[tuple[int, Site]]:
+    """The most promising beacons, each with the site after its move."""
+    found = mount_moves.proposals(site, steady.power_w, steady.peak_w, movable, rng)
+    for beacon, to in found[:_CONFIRMED]:
+        beacons = site.beacons
+        columns = {}
+        for name in ("position_m", "azimuth_deg", "tilt_deg"):
+            columns[name] = getattr(beacons, name).copy()
+            columns[name][beacon] = getattr(to, name)[0]
+        yield beacon, _with_moved(site, beacon, replace(beacons, **columns))
+
+
+def _by_gradient(
+    site: Site, steady: SteadyState, movable: Flags, rng: np.random.Generator
+) -> Iterator[tuple[int, Site]]:
+    """The same, where gain depends on distance alone."""
+    plan = site.settings.plan
+    if plan.height_m is None and plan.candidates is None:
+        heights_m = site.beacons.position_m[movable, 2]
+        floor = Floor.of(site).at_heights(heights_m.min(), heights_m.max())
+        floor = floor_for_new_beacons(site, floor).levelled()
+    else:
+        floor = floor_for_new_beacons(site)
+    for beacon, to_m in _proposals(site, steady, floor, movable, rng):
+        position_m = site.beacons.position_m.copy()
+        position_m[beacon] = to_m.round(3) + 0.0
+        position_m = floor.settle(position_m, np.arange(len(position_m)) == beacon)
+        yield beacon, _with_moved(site, beacon, replace(site.beacons, position_m=position_m))
+
+
+def _with_moved(site: Site, beacon: int, beacons: Beacons) -> Site:
+    others = set(beacons.ids) - {beacons.ids[beacon]}
+    return keeping_gains_of(replace(site, beacons=beacons), others)
 
 
 def _proposals(
@@ -150,16 +187,16 @@ def _proposals(
 
 
 def _promising_patches(placement: Placement, steady: SteadyState) -> Iterator[SitePatch | None]:
-    """Around short devices and hard-working beacons, each with the idlest beacon of the site."""
+    """Around short devices and beacons at high power. Each includes the least used beacon."""
     if placement.is_one_patch:
         yield placement.patch_of(placement.neighbours(0))
         return
     short = placement.beside_short_devices(placement.site.settings.plan.margin)
-    idlest = np.where(placement.movable, steady.power_w, np.inf).argmin()
+    least_used = np.where(placement.movable, steady.power_w, np.inf).argmin()
     for beacon in np.lexsort([-steady.power_w, ~short])[:_PATCHES]:
         near = placement.neighbours(beacon)
-        if idlest not in near[:PATCH_BEACONS]:
-            near = np.insert(near, PATCH_BEACONS - 1, idlest)
+        if least_used not in near[:PATCH_BEACONS]:
+            near = np.insert(near, PATCH_BEACONS - 1, least_used)
         yield placement.patch_of(near)
 
 

@@ -1,4 +1,4 @@
-"""Write a plan: the site, and its floor map."""
+"""Write a plan: the site, its mounting list and its floor map."""
 
 import math
 import sys
@@ -16,25 +16,30 @@ from pb_controller.files.tables.writer import write_table
 from pb_controller.files.write import write_site
 from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
+from pb_controller.planning.mounting_list import write_mounting_list
 from pb_controller.planning.moves import Move
 from pb_controller.planning.terminal import can_draw
 
 FLOOR_MAP_NAME = "plan.png"
+MOUNTING_LIST_NAME = "mounting.csv"
 
 
-def save_plan(found: Assessment, folder: Path, moves: Sequence[Move] = ()) -> None:
+def save_plan(found: Assessment, folder: Path, moves: Sequence[Move] = ()) -> dict[str, Path]:
+    """Returns the files that were written, by what they are."""
     with TemporaryDirectory() as scratch:
         site = _with_current_gains(found.site, Path(scratch))
         # Refuse here what every later command would refuse, such as unsafe failsafe powers.
         assemble_site(site.settings, site.devices, site.beacons)
         for backup in write_site(site, folder):
             print(f"The file that was there is kept as {backup}", file=sys.stderr)
-    print(f"Site: {folder / SITE_FILE_NAME}")
+    written = {"site": folder / SITE_FILE_NAME, "mounting_list": folder / MOUNTING_LIST_NAME}
+    write_mounting_list(found, written["mounting_list"])
     if can_draw():
-        from pb_controller.planning.maps import draw_floor
+        from pb_controller.planning.maps import floor_figure, save_figure
 
-        draw_floor(found, folder / FLOOR_MAP_NAME, moves)
-        print(f"Map: {folder / FLOOR_MAP_NAME}")
+        written["map"] = folder / FLOOR_MAP_NAME
+        save_figure(floor_figure(found, moves), written["map"])
+    return written
 
 
 def _with_current_gains(site: Site, scratch: Path) -> Site:
@@ -51,8 +56,7 @@ def _with_current_gains(site: Site, scratch: Path) -> Site:
         rows = [
             (*link, round(10 * math.log10(gain), 9)) for link, gain in site.measured_gains.items()
         ]
-        with table.open("w", encoding="utf-8", newline="") as stream:
-            write_table(stream, ["device", "beacon", "gain_db"], rows)
+        write_table(table, ["device", "beacon", "gain_db"], rows)
     print(f"Measured gains left out, as their beacons moved: {stale:,}", file=sys.stderr)
     radio = radio.model_copy(update={"gains": table})
     return replace(site, settings=site.settings.model_copy(update={"radio": radio}))

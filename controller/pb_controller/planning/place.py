@@ -11,10 +11,20 @@ from pb_controller.planning.clusters import cluster_centres
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.placement import Placement
 from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
-from pb_controller.planning.new_beacons import add_beacons, floor_for_new_beacons
+from pb_controller.planning.mounts import plan as mounts
+from pb_controller.planning.new_beacons import (
+    add_beacons,
+    floor_for_new_beacons,
+    standard_beacons,
+    with_patterns_of,
+)
 from pb_controller.planning.progress import Progress, silent
-from pb_controller.planning.steady import incident_need_w
+from pb_controller.planning.steady import incident_need_w, typical_need_w
 from pb_proto.errors import InputError
+
+# One more beacon serves a square of about this many ranges a side, but of at least this size.
+_GAP_RANGES = 2.5
+_SMALLEST_GAP_M = 0.5
 
 
 class Method(StrEnum):
@@ -33,14 +43,22 @@ def place(
     """The site with `count` beacons in all; those that it already has stay where they are."""
     method = Method(method)
     progress = progress or silent
-    floor = floor_for_new_beacons(site)
+    site = with_patterns_of(site, site.settings.plan.candidates)
     rng = np.random.default_rng(seed)
     installed = len(site.beacons)
-    _check_count(count, installed, floor.room(site.beacons.position_m))
+    _check_count(count, installed)
     if count == installed:
         return site
+    by_mounts = mounts.applies(site)
+    if by_mounts and method == Method.OPTIMIZED:
+        return mounts.choose(site, count - installed, seed, progress)
     progress("clustering", 0.0)
-    site = add_beacons(site, floor, _centres_m(site, count - installed, method, rng))
+    floor = floor_for_new_beacons(site)
+    centres_m = _centres_m(site, count - installed, method, rng)
+    if by_mounts:
+        return mounts.aim_at(site, floor.nearest(centres_m), seed)
+    floor.check_room(count - installed, site.beacons.position_m)
+    site = add_beacons(site, floor, centres_m)
     if method != Method.OPTIMIZED:
         return site
     placement = Placement(site, floor, np.arange(count) >= installed)
@@ -50,13 +68,11 @@ def place(
     return placement.as_site()
 
 
-def _check_count(count: int, installed: int, room: float) -> None:
+def _check_count(count: int, installed: int) -> None:
     if not 1 <= count <= MAX_BEACONS:
         raise InputError(f"a site has 1 to {MAX_BEACONS:,} beacons, not {count:,}")
     if count < installed:
         raise InputError(f"the count of {count} includes installed beacons, which are {installed}")
-    if count - installed > room:
-        raise InputError(f"{count - installed} beacons do not fit on {room} free candidate points")
 
 
 def _centres_m(site: Site, count: int, method: Method, rng: np.random.Generator) -> Floats:
@@ -83,13 +99,12 @@ def _rebalance(placement: Placement, rng: np.random.Generator, progress: Progres
 
 def gaps_m(site: Site, floor: Floor, short_m: Floats) -> Floats:
     """A spot amid each group of these devices that one more beacon could serve."""
-    need_w = incident_need_w(site)
-    law = site.settings.radio.link_law
     if not len(short_m):
         return short_m
-    typical_w = np.median(need_w[np.isfinite(need_w) & (need_w > 0)])
-    reach_m = (site.settings.beacon.max_power_w * law.at_1m / typical_w) ** (1 / law.exponent)
-    square = (short_m - short_m.min(axis=0)) // max(2.5 * reach_m, 0.5)
+    eirp_w = standard_beacons(site, short_m[:1]).max_power_w[0] * site.standard_beacon_gain
+    law = site.propagation.law
+    reach_m = (eirp_w * law.at_1m / typical_need_w(site)) ** (1 / law.exponent)
+    square = (short_m - short_m.min(axis=0)) // max(_GAP_RANGES * reach_m, _SMALLEST_GAP_M)
     _, group, sizes = np.unique(square, axis=0, return_inverse=True, return_counts=True)
     centres_m = np.transpose([np.bincount(group.ravel(), axis) / sizes for axis in short_m.T])
     return floor.nearest(centres_m[np.argsort(-sizes, kind="stable")].round(3))

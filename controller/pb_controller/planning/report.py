@@ -1,6 +1,7 @@
 """Assessments and moves in words and as JSON. Text stays short at any size; JSON has everything."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,13 @@ import numpy as np
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
+from pb_controller.planning.assumptions import assumptions
 from pb_controller.planning.moves import Move
+from pb_controller.planning.wording import counted, named, watts
 
 ESTIMATE_NOTE = "An engineering estimate in free space, not a statement of compliance."
 _BEYOND_HARVESTER = "No beacon helps a device beyond its harvester: lower its draw, or fit another."
-_MOST_NAMED = 20
+_SMALL_STORE = "Fit a larger store, or shorten control.slot_s."
 _MOST_ROWS = 30
 
 
@@ -21,7 +24,7 @@ def summary(found: Assessment) -> Iterator[str]:
     margin = found.steady.margin
     weakest = int(margin.argmin())
     verdict = "sustainable" if found.sustainable else "NOT sustainable"
-    size = f"{_count(len(site.devices), 'device')}, {_count(len(site.beacons), 'beacon')}"
+    size = f"{counted(len(site.devices), 'device')}, {counted(len(site.beacons), 'beacon')}"
     yield f"{site.settings.name}: {size}, {verdict}"
     if np.isfinite(margin[weakest]):
         yield (
@@ -31,11 +34,65 @@ def summary(found: Assessment) -> Iterator[str]:
     bursts = "" if found.duty == 1 else f", in bursts during {found.duty:.0%} of slots"
     starved = ", not counting starved devices" if found.steady.starved.any() else ""
     yield (
-        f"Expected power: {_watts(found.expected_power_w)} of "
-        f"{_watts(site.beacons.max_power_w.sum())} installed{bursts}{starved}"
+        f"Expected power: {watts(found.expected_power_w)} of "
+        f"{watts(site.beacons.max_power_w.sum())} installed{bursts}{starved}"
     )
+    if found.expected_supply_w is not None:
+        yield f"Expected supply power: {watts(found.expected_supply_w)}"
+    yield from _tags(found)
+    yield from _chances(found)
     if site.zones is not None:
         yield "One zone: what its neighbours add is left out, and it has its share of the exposure."
+
+
+def _tags(found: Assessment) -> Iterator[str]:
+    devices = found.site.devices
+    rows = np.flatnonzero(devices.is_tag)
+    if not len(rows):
+        return
+    interval_s = found.shortest_interval_s
+    slowest = rows[(interval_s[rows] / devices.interval_s[rows]).argmax()]
+    heard = "is never heard"
+    if np.isfinite(interval_s[slowest]):
+        heard = f"can be heard every {interval_s[slowest]:,.4g} s"
+    yield (
+        f"Tags without a gauge: {len(rows):,}. The weakest, {devices.ids[slowest]}, {heard} "
+        f"({devices.interval_s[slowest]:g} s wanted)"
+    )
+
+
+def _chances(found: Assessment) -> Iterator[str]:
+    settings = found.site.settings
+    chance = found.chance_of_starving
+    if np.isin(chance, (0.0, 1.0)).all() and settings.plan.confidence is None:
+        return  # nothing is uncertain, and the margin says it all
+    worst = int(chance.argmax())
+    confidence = settings.plan.confidence
+    allowed = "" if confidence is None else f" ({_percent(1 - confidence)} allowed)"
+    yield (
+        f"Chance of starving, if links scatter by {settings.radio.scatter_db:g} dB: up to "
+        f"{_percent(chance[worst])} at {found.site.devices.ids[worst]}{allowed}; "
+        f"{chance.sum():,.1f} devices expected"
+    )
+
+
+def warned(warnings: Sequence[str]) -> Iterator[str]:
+    for warning in warnings:
+        yield f"Warning: {warning.removesuffix('.')}{'' if warning.endswith('?') else '.'}"
+
+
+def assumed(found: Assessment) -> Iterator[str]:
+    """The defaults that the verdict rests on."""
+    listed = assumptions(found)
+    if not listed:
+        return
+    yield "Assumed, as the site does not say:"
+    width = max(len(each.setting) for each in listed)
+    for each in listed:
+        marks = ["the paper's"] * each.from_paper + ["optimistic"] * each.optimistic
+        marked = f" ({', '.join(marks)})" if marks else ""
+        note = f": {each.note}" if each.note else ""
+        yield f"  {each.setting:{width}}  {each.value}{marked}{note}"
 
 
 def shortfalls(found: Assessment) -> Iterator[str]:
@@ -45,12 +102,13 @@ def shortfalls(found: Assessment) -> Iterator[str]:
     groups = {
         "Starved, even at full power": found.out_of_reach & starved,
         "Fed, but with less than the required margin": found.out_of_reach & ~starved,
-        f"Paying for the exposure limit of {settings.exposure_limit_w_m2:.3g} W/m2": (
+        f"Held back by the exposure limit of {settings.exposure_limit_w_m2:.3g} W/m2": (
             found.limited_by_exposure
         ),
-        f"Paying for the budget of {_watts(settings.control.budget_w or 0)}": (
+        f"Held back by the budget of {watts(settings.control.budget_w or 0)}": (
             found.limited_by_budget
         ),
+        "Fed, but with less than the required confidence": found.short & ~found.below_margin,
         "Drawing more than their harvester can ever give": found.beyond_harvester,
     }
     for title, flags in groups.items():
@@ -58,7 +116,15 @@ def shortfalls(found: Assessment) -> Iterator[str]:
             rows = _weakest_first(found, flags)
             lost = int(starved[rows].sum())
             count = f"{len(rows):,}" + (f", {lost:,} starved" if 0 < lost < len(rows) else "")
-            yield f"{title} ({count}): {_named(found.site.devices.ids, rows)}"
+            yield f"{title} ({count}): {named(found.site.devices.ids, rows)}"
+    if len(rows := np.flatnonzero(found.store_too_small)):
+        devices = found.site.devices
+        worst = rows[(devices.capacity_j[rows] / found.least_capacity_j[rows]).argmin()]
+        yield (
+            f"The store is too small ({len(rows):,}): {named(devices.ids, rows)}. "
+            f"{devices.ids[worst]} holds {devices.capacity_j[worst]:.3g} J and needs "
+            f"{found.least_capacity_j[worst]:.3g} J"
+        )
 
 
 def advice(found: Assessment) -> Iterator[str]:
@@ -67,18 +133,25 @@ def advice(found: Assessment) -> Iterator[str]:
             "Move beacons (pbctl plan --from SITE --moves 3 -o DIR), "
             "or add some (pbctl plan --from SITE --beacons auto -o DIR)."
         )
+    if (found.short & ~found.below_margin).any():
+        yield "Add beacons, or reduce the scatter with a survey (pbctl calibrate)."
     if found.limited_by_exposure.any():
         yield "Mount beacons farther from people, or use more of them, each at less power."
     if found.limited_by_budget.any():
         yield "Raise control.budget_w, or add beacons: shorter links take less power."
+    yield from _advice_on_devices(found)
+
+
+def _advice_on_devices(found: Assessment) -> Iterator[str]:
     if found.beyond_harvester.any():
         yield _BEYOND_HARVESTER
+    if found.store_too_small.any():
+        yield _SMALL_STORE
 
 
 def how_many_would_do(found: Assessment, count: int | None) -> Iterator[str]:
     """For a plan that falls short, given the count that would not, if there is one."""
-    if found.beyond_harvester.any():
-        yield _BEYOND_HARVESTER
+    yield from _advice_on_devices(found)
     if count is not None:
         others = " for the other devices" if found.beyond_harvester.any() else ""
         yield f"{count:,} beacons would do{others}."
@@ -94,8 +167,8 @@ def beacon_table(found: Assessment) -> Iterator[str]:
     lost = found.starved_without
     ids = site.beacons.ids
     power_w = found.steady.power_w
-    eirp_w = found.eirp_w
-    keep_out_m = found.keep_out_m
+    eirp_w = site.eirp_w
+    keep_out_m = site.keep_out_m
     yield f"Single beacon failures that the site survives: {len(ids) - len(lost):,} of {len(ids):,}"
     rows = list(range(len(ids)))
     if len(rows) > _MOST_ROWS:
@@ -107,7 +180,7 @@ def beacon_table(found: Assessment) -> Iterator[str]:
     for row in rows:
         yield (
             f"  {ids[row]:{width}}  {power_w[row]:8.3f} {eirp_w[row]:8.1f}  {keep_out_m[row]:10.2f}"
-            f"  {_named(site.devices.ids, lost[row], 4) if row in lost else 'none'}"
+            f"  {named(site.devices.ids, lost[row], 4) if row in lost else 'none'}"
         )
 
 
@@ -117,15 +190,15 @@ def exposure(found: Assessment) -> Iterator[str]:
         "no occupied places are declared"
         if not len(site.occupied.centre_m)
         else "full power stays within it in every occupied place"
-        if site.exposure is None
+        if site.exposure is None and not site.barred.any()
         else "full power would pass it, so the controller holds beacons back"
     )
     yield f"Exposure limit: {site.settings.exposure_limit_w_m2:.3g} W/m2; {state}."
-    yield f"Keep-out distances, up to {found.keep_out_m.max():.2f} m, are for a lone beacon."
+    yield f"Keep-out distances, up to {site.keep_out_m.max():.2f} m, are for a lone beacon."
     yield ESTIMATE_NOTE
 
 
-def as_json(found: Assessment) -> dict[str, Any]:
+def as_json(found: Assessment, warnings: Sequence[str] = ()) -> dict[str, Any]:
     site = found.site
     steady = found.steady
     lost = found.starved_without
@@ -137,8 +210,8 @@ def as_json(found: Assessment) -> dict[str, Any]:
     columns = {
         "steady_w": steady.power_w.tolist(),
         "peak_w": steady.peak_w.tolist(),
-        "eirp_w": found.eirp_w.tolist(),
-        "keep_out_m": found.keep_out_m.tolist(),
+        "eirp_w": site.eirp_w.tolist(),
+        "keep_out_m": site.keep_out_m.tolist(),
     }
     return {
         "name": site.settings.name,
@@ -146,6 +219,7 @@ def as_json(found: Assessment) -> dict[str, Any]:
         "margin": _finite(steady.margin.min()),
         "required_margin": site.settings.plan.margin,
         "expected_power_w": found.expected_power_w,
+        "expected_supply_w": found.expected_supply_w,
         "duty": found.duty,
         "exposure_limit_w_m2": site.settings.exposure_limit_w_m2,
         "exposure_note": ESTIMATE_NOTE,
@@ -154,6 +228,11 @@ def as_json(found: Assessment) -> dict[str, Any]:
         "paying_for_exposure": ids_of(found.limited_by_exposure),
         "paying_for_budget": ids_of(found.limited_by_budget),
         "beyond_harvester": ids_of(found.beyond_harvester),
+        "store_too_small": ids_of(found.store_too_small),
+        "required_confidence": site.settings.plan.confidence,
+        "scatter_db": site.settings.radio.scatter_db,
+        "assumed": [asdict(each) for each in assumptions(found)],
+        "warnings": list(warnings),
         "advice": list(advice(found)),
         "beacons": {
             beacon_id: {key: values[row] for key, values in columns.items()}
@@ -161,6 +240,32 @@ def as_json(found: Assessment) -> dict[str, Any]:
             for row, beacon_id in enumerate(site.beacons.ids)
         },
         "device_margin": dict(zip(device_ids, map(_finite, steady.margin), strict=True)),
+        "device_chance_of_starving": dict(
+            zip(device_ids, found.chance_of_starving.tolist(), strict=True)
+        ),
+        "tag_interval_s": {
+            device_ids[row]: _finite(found.shortest_interval_s[row])
+            for row in np.flatnonzero(site.devices.is_tag)
+        },
+    }
+
+
+def describe_additions(site: Site, installed: int) -> str:
+    """New beacons follow `[beacon]`, and so may differ from those that are installed."""
+    added = counted(len(site.beacons) - installed, "beacon")
+    beam = "with a beam" if site.antennas.has_beam[installed] else "in all directions"
+    source = "[beacon]" if site.settings.plan.candidates is None else "[beacon] and the candidates"
+    return (
+        f"Added {added}, as in {source}: up to {watts(site.eirp_w[installed:].max())} EIRP {beam}."
+    )
+
+
+def move_as_json(move: Move) -> dict[str, Any]:
+    return {
+        "beacon": move.beacon_id,
+        "from_m": move.from_m.tolist(),
+        "to_m": move.to_m.tolist(),
+        "saved_w": move.saved_w,
     }
 
 
@@ -173,10 +278,14 @@ def describe_move(site: Site, move: Move) -> str:
         ("gives up", after.starved & ~before.starved),
     ):
         if flags.any():
-            effects.append(f"{verb} {_named(site.devices.ids, np.flatnonzero(flags))}")
-    effects.append(f"{'saves' if move.saved_w >= 0 else 'costs'} {_watts(abs(move.saved_w))}")
+            effects.append(f"{verb} {named(site.devices.ids, np.flatnonzero(flags))}")
+    effects.append(f"{'saves' if move.saved_w >= 0 else 'costs'} {watts(abs(move.saved_w))}")
     effects.append(f"margin {before.margin.min():.1%} to {after.margin.min():.1%}")
     route = f"from {_point(move.from_m)} to {_point(move.to_m)}"
+    row = site.beacons.row_of[move.beacon_id]
+    if site.antennas.has_beam[row]:
+        azimuth_deg = site.beacons.azimuth_deg[row]
+        route += f", azimuth {azimuth_deg:g} and tilt {site.antennas.tilt_deg[row]:g} degrees"
     return f"Move {move.beacon_id} {route}: {'; '.join(effects)}"
 
 
@@ -185,17 +294,8 @@ def _weakest_first(found: Assessment, flags: Flags) -> Ints:
     return rows[np.argsort(found.steady.margin[rows], kind="stable")]
 
 
-def _named(ids: Sequence[str], rows: Ints, most: int = _MOST_NAMED) -> str:
-    more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-    return ", ".join(ids[row] for row in rows[:most]) + more
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _watts(power_w: float) -> str:
-    return f"{power_w:,.1f} W" if power_w >= 10 else f"{power_w:.3g} W"
+def _percent(chance: float) -> str:
+    return f"{100 * chance:.2g}%" if chance < 0.1 else f"{chance:.0%}"
 
 
 def _point(position_m: Floats) -> str:

@@ -6,6 +6,10 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Levels
+from pb_controller.planning.risk import IncidentPower
+from pb_controller.planning.supply import cost_per_w
+from pb_controller.safety.limits import Limits
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 
@@ -15,6 +19,8 @@ MET = 1 - 1e-4
 _MARGIN_PRECISION = 1.002
 _LARGE_SITE_PRECISION = 1.05
 _LARGE_SITE_DEVICES = 2000
+# Feeding a device counts this many times as much as giving another its margin.
+_FEEDING_WEIGHT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +40,38 @@ def incident_need_w(site: Site) -> Floats:
     return site.harvesters.required_w(site.devices.mean_draw_w)
 
 
+def typical_need_w(site: Site) -> float:
+    """The median need of the devices that a beacon can help; 1 mW if there are none."""
+    need_w = incident_need_w(site)
+    helpable = np.isfinite(need_w) & (need_w > 0)
+    return float(np.median(need_w[helpable])) if helpable.any() else 1e-3
+
+
+def highest_mean_w(site: Site) -> Floats:
+    """Each beacon's mean power at its highest level and longest duty."""
+    return Levels.of(site.beacons).max_mean_w
+
+
 def steady_state(site: Site) -> SteadyState:
     peak_w = peak_power_w(site)
     margin = margin_at(site, peak_w)
-    need_w = np.where(margin < 0, 0.0, incident_need_w(site))
-    return SteadyState(solve(least_power_problem(site, need_w)).power_w, peak_w, margin)
+    problem = least_power_problem(site, np.where(margin < 0, 0.0, incident_need_w(site)))
+    if site.coarse and site.exposure is not None:  # some may have no level that is allowed
+        problem = replace(problem, upper_w=np.where(peak_w > 0, problem.upper_w, 0.0))
+    problem = replace(problem, cost=cost_per_w(site.beacons, problem.upper_w))
+    return SteadyState(solve(problem).power_w, peak_w, margin)
+
+
+def share_of_requirement(site: Site, peak_w: Floats | None = None) -> Floats:
+    """Each device's power over what `plan.margin` and `plan.confidence` ask: below 1 is short."""
+    plan = site.settings.plan
+    peak_w = peak_power_w(site) if peak_w is None else peak_w
+    share = (1 + margin_at(site, peak_w)) / (1 + plan.margin)
+    if plan.confidence is None:
+        return share
+    need_w = incident_need_w(site)
+    assured_w = IncidentPower.at(site, peak_w).assured_w(plan.confidence)
+    return np.minimum(share, np.divide(assured_w, need_w, out=share.copy(), where=need_w > 0))
 
 
 def margin_at(site: Site, power_w: Floats) -> Floats:
@@ -58,7 +91,7 @@ def least_power_problem(site: Site, need_w: Floats) -> Problem:
         need_w=need_w,
         worth_w=ESSENTIAL_W * site.devices.priority,
         lower_w=np.zeros(len(site.beacons)),
-        upper_w=site.beacons.max_power_w,
+        upper_w=highest_mean_w(site) * ~site.barred,
         exposure=exposure,
         allowance_w_m2=None if exposure is None else np.full(len(exposure.near_gain), limit_w_m2),
         budget_w=site.settings.control.budget_w,
@@ -67,7 +100,7 @@ def least_power_problem(site: Site, need_w: Floats) -> Problem:
 
 def peak_power_w(site: Site) -> Floats:
     """Full power; under limits, the allowed powers that give the weakest device the most."""
-    full_w = site.beacons.max_power_w
+    full_w = highest_mean_w(site) * ~site.barred
     budget_w = site.settings.control.budget_w
     if site.exposure is None and (budget_w is None or budget_w >= full_w.sum()):
         return full_w
@@ -84,18 +117,29 @@ def peak_power_w(site: Site) -> Floats:
     # What the limits still allow goes first to the required margin, then toward full power.
     for need_w in (problem.need_w * required, site.links.apply(full_w)):
         power_w = solve(replace(problem, need_w=need_w, lower_w=power_w)).power_w
-    return power_w
+    return _at_real_levels(site, power_w) if site.coarse else power_w
+
+
+def _at_real_levels(site: Site, power_w: Floats) -> Floats:
+    """Exposure is judged at a beacon's level, however short its duty. Some levels are too high."""
+    levels = Levels.of(site.beacons)
+    wanted_w = levels.above_w(power_w / levels.max_duty)
+    allowed_w = Limits(site, site.exposure).within_exposure_w(wanted_w, site.beacons.failsafe_w)
+    return np.minimum(power_w, levels.below_w(allowed_w) * levels.max_duty)
 
 
 def _margin_for_most(problem: Problem, level_w: Floats, required: float) -> Floats:
-    """One tight spot holds all at `level_w`. Give most their margin, and still feed the rest."""
+    """Where a few devices keep all from the margin: give it to the others, and still feed those.
+
+    `level_w` are the powers that give all devices the same, lower margin.
+    """
     wanted_w = solve(replace(problem, need_w=problem.need_w * required)).power_w
     level = problem.links.apply(level_w)
     wanted = problem.links.apply(wanted_w)
     tight = wanted < problem.need_w * required * MET
     need_w = problem.need_w * required
     need_w[tight] = (problem.need_w + np.minimum(level, need_w))[tight] / 2
-    worth_w = problem.worth_w * np.where(tight, 10, 1)
+    worth_w = problem.worth_w * np.where(tight, _FEEDING_WEIGHT, 1)
     power_w = solve(replace(problem, need_w=need_w, worth_w=worth_w)).power_w
     return power_w if (problem.links.apply(power_w) >= problem.need_w).all() else level_w
 

@@ -1,9 +1,9 @@
-"""What `plan` and `check` share on the terminal. Everything here goes to stderr."""
+"""What `plan` and `check` share on the terminal. Only reports go to stdout."""
 
 import importlib.util
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import rich.console
@@ -20,6 +20,11 @@ def can_draw() -> bool:
         print("For the map: pip install 'pb-controller[plot]', then run again.", file=sys.stderr)
         return False
     return True
+
+
+def print_sections(*sections: Iterable[str]) -> None:
+    """Groups of lines, with an empty line between them."""
+    print("\n\n".join(filter(None, ("\n".join(lines) for lines in sections))))
 
 
 @contextmanager

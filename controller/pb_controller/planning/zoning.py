@@ -31,7 +31,9 @@ def split(site: Site, count: int) -> list[Site]:
     if count > np.count_nonzero(load):
         raise InputError(f"this site splits into at most {np.count_nonzero(load)} zones")
     number = np.zeros(len(load), dtype=np.int64)
-    for index, rows in enumerate(_cut(np.arange(len(load)), site.beacons.position_m, load, count)):
+    for index, rows in enumerate(
+        _bisect(np.arange(len(load)), site.beacons.position_m, load, count)
+    ):
         number[rows] = index
     names = [f"{settings.name}-{index + 1}" for index in range(count)]
     try:
@@ -40,9 +42,7 @@ def split(site: Site, count: int) -> list[Site]:
         raise InputError(f"the zone name {names[-1]} {error}") from None
 
     weight_w = _weights_w(site)
-    ids = np.array(site.beacons.ids)
-    position_m = site.beacons.position_m
-    zone_map = ZoneMap(ids, np.array(names)[number], position_m, weight_w)
+    zone_map = ZoneMap.of(site.beacons, np.array(names)[number], weight_w)
 
     zones = []
     for index, name in enumerate(names):
@@ -71,9 +71,15 @@ def write_zone(zone: Site, folder: Path) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     beacons = zone.zones
     table = folder / "zones.csv"
-    columns = (beacons.ids, beacons.zone, *beacons.position_m.T, beacons.weight_w)
-    rows = zip(*(column.tolist() for column in columns), strict=True)
-    write_table(table, ("id", "zone", "x", "y", "z", "weight_w"), rows)
+    columns = {"id": beacons.ids, "zone": beacons.zone}
+    columns |= dict(zip("xyz", beacons.position_m.T, strict=True))
+    columns |= {"weight_w": beacons.weight_w}
+    cells = {key: values.tolist() for key, values in columns.items()}
+    for key, values in beacons.antenna_columns.items():
+        stated = ["" if value != value else value for value in values.tolist()]  # NaN is empty
+        if any(value != "" for value in stated):
+            cells[key] = stated
+    write_table(table, list(cells), zip(*cells.values(), strict=True))
     gains = [
         (device, beacon, 10 * math.log10(gain))
         for (device, beacon), gain in zone.measured_gains.items()
@@ -94,7 +100,7 @@ def _weights_w(site: Site) -> Floats:
     """Within the limits and above the failsafe powers, so that each zone's share holds those."""
     failsafe_w = site.beacons.failsafe_w
     budget_w = site.settings.control.budget_w
-    extra_w = np.maximum(peak_power_w(site) - failsafe_w, _LEAST_WEIGHT_W)
+    extra_w = np.maximum(peak_power_w(site) - failsafe_w, _LEAST_WEIGHT_W) * ~site.barred
     room = 1.0
     if budget_w is not None:
         room = min(room, (budget_w - failsafe_w.sum()) / extra_w.sum())
@@ -105,7 +111,7 @@ def _weights_w(site: Site) -> Floats:
     return weight_w
 
 
-def _cut(rows: Ints, position_m: Floats, load: Ints, count: int) -> list[Ints]:
+def _bisect(rows: Ints, position_m: Floats, load: Ints, count: int) -> list[Ints]:
     """Across the longer side, again and again; every part keeps a beacon with devices."""
     if count == 1:
         return [rows]
@@ -116,6 +122,6 @@ def _cut(rows: Ints, position_m: Floats, load: Ints, count: int) -> list[Ints]:
     summed = load[rows].cumsum()
     even = np.abs(summed - summed[-1] * first / count).argmin() + 1
     at = int(np.clip(even, loaded[first - 1] + 1, loaded[first - count]))
-    return _cut(rows[:at], position_m, load, first) + _cut(
+    return _bisect(rows[:at], position_m, load, first) + _bisect(
         rows[at:], position_m, load, count - first
     )

@@ -63,7 +63,9 @@ def _run_adam(
     for step, (stride, stiffness) in enumerate(zip(strides, stiffnesses, strict=True)):
         if patch.people is not None and step % _NEAREST_CELL_REFRESH_STEPS == 0:
             cells = objective.nearest_cells(position_m)
-        position_slope, power_slope = objective.gradient(position_m, power_w, goal, stiffness, cells)
+        position_slope, power_slope = objective.gradient(
+            position_m, power_w, goal, stiffness, cells
+        )
         stepped_m = position_m - stride * patch.spacing_m * by_position.direction(position_slope)
         np.copyto(position_m, patch.floor.nearest(stepped_m), where=moving)
         power_w *= np.exp(-stride * by_power.direction(power_slope))

@@ -215,4 +215,5 @@ def _exposure(
     offset_m = np.ascontiguousarray(np.moveaxis(position_m, 2, 0))[..., None] - centre_m
     offset_m -= np.minimum(np.maximum(offset_m, -half_m), half_m)
     distance_m2 = np.maximum(np.square(offset_m).sum(axis=0), _NEAREST_PERSON_M**2)
-    return people.law.at_1m / distance_m2, offset_m, distance_m2
+    share_at_1m = (people.law.at_1m / people.limit_w_m2[cells]).astype(dtype)[:, None]
+    return share_at_1m / distance_m2, offset_m, distance_m2

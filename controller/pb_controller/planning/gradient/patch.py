@@ -26,7 +26,8 @@ class OccupiedCells:
     centre_m: Floats  # (cells, 3)
     half_extent_m: Floats  # (cells, 3)
     outside: Floats  # (steady and peak, cells): the share of the limit that other beacons use
-    law: PowerLaw  # the share of the limit per radiated W
+    limit_w_m2: Floats  # (cells,)
+    law: PowerLaw  # W/m2 per radiated W
 
     @cached_property
     def tree(self) -> KDTree:
@@ -38,7 +39,7 @@ class Patch:
     """Coordinates are relative to the patch, so that single precision is enough."""
 
     devices_m: Floats  # (devices, 3)
-    need_w: Floats  # incident power that covers the mean draw; finite and above 0
+    need_w: Floats  # what a standard antenna must receive for the mean draw; finite, above 0
     priority: Floats
     outside: Floats  # (steady and peak, devices): the share of the need that other beacons meet
     movable: Flags  # (beacons,)

@@ -12,10 +12,11 @@ from scipy.spatial import KDTree
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.field import Field
-from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
+from pb_controller.model.radio import MIN_DISTANCE_M
 from pb_controller.model.site import MOBILE_HOP_M, Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.patch import PEAK, STEADY, OccupiedCells, Patch, Trials
+from pb_controller.planning.people import People
 from pb_controller.planning.steady import incident_need_w
 
 # Draw is noisy and batteries are small, so where the beacon count allows, full power gives every
@@ -58,12 +59,14 @@ class Placement:
         self.movable = movable
         self.headroom = max(settings.plan.margin, headroom)
         self.devices_m = site.devices.position_m[served]
-        self._need_w = need_w[served]
+        self._need_w = (need_w / site.device_factor)[served]
         self._priority = site.devices.priority[served]
-        self._law = settings.radio.link_law
-        density = settings.radio.density_law
-        self._share_law = PowerLaw(density.at_1m / settings.exposure_limit_w_m2, density.exponent)
-        self._half_extent_m = site.occupied.half_extent_m + 2 * MOBILE_HOP_M * beacons.mobile.any()
+        # Beams and walls are beyond this search. Only mobile beacons use it on such a site.
+        gain = float(site.antennas.gain.max())
+        self._law = site.channel.distance_law(site.antennas) or site.propagation.law.times(gain)
+        self._density_law = site.density.law(gain)
+        self._cells = People.cells(site)
+        self._half_extent_m = self._cells.half_extent_m + 2 * MOBILE_HOP_M * beacons.mobile.any()
         self.position_m = beacons.position_m.copy()
         self.power_w = np.array([beacons.max_power_w, beacons.max_power_w])
         self.present = np.ones(len(beacons), dtype=bool)
@@ -78,9 +81,9 @@ class Placement:
         """Recompute what patches only keep up to date near themselves."""
         self._rows = np.flatnonzero(self.present)
         beacons_m = self.position_m[self._rows]
-        centre_m = self.site.occupied.centre_m
+        centre_m = self._cells.centre_m
         self._links = Field.between(self.devices_m, beacons_m, self._law)
-        self._density = Field.between(centre_m, beacons_m, self._share_law, self._half_extent_m)
+        self._density = Field.between(centre_m, beacons_m, self._density_law, self._half_extent_m)
         self._deliver()
         self._tree = KDTree(beacons_m)
         self._device_beacon = self._rows[self._tree.query(self.devices_m)[1]]
@@ -216,10 +219,11 @@ class Placement:
         if not len(cells):
             return None
         return OccupiedCells(
-            self.site.occupied.centre_m[cells] - origin_m,
+            self._cells.centre_m[cells] - origin_m,
             self._half_extent_m[cells],
             np.maximum(self._load[:, cells] - self._exposure(cells, beacons), 0.0),
-            self._share_law,
+            self._cells.limit_w_m2[cells],
+            self._density_law,
         )
 
     def _budget_share_w(self, beacons: Ints) -> float | None:
@@ -235,7 +239,7 @@ class Placement:
         peak_w = self.power_w[PEAK]
         budget_w = self.site.settings.control.budget_w
         if self._load.size:
-            cells = KDTree(self.site.occupied.centre_m).query(self.position_m)[1]
+            cells = KDTree(self._cells.centre_m).query(self.position_m)[1]
             peak_w /= np.maximum(self._load[PEAK, cells], 1.0)
         if budget_w is not None and peak_w.sum() > budget_w:
             peak_w *= budget_w / peak_w.sum()
@@ -245,7 +249,7 @@ class Placement:
 
     def _deliver(self) -> None:
         self.coverage = self._delivered(self._links, self._rows) / self._need_w
-        self._load = self._delivered(self._density, self._rows)
+        self._load = self._delivered(self._density, self._rows) / self._cells.limit_w_m2
 
     def _floor_for(self, beacons: Ints) -> Floor:
         if self.floor.mounts_m is None:
@@ -260,11 +264,11 @@ class Placement:
         return self._delivered(links, beacons) / self._need_w[devices]
 
     def _exposure(self, cells: Ints, beacons: Ints) -> Floats:
-        centre_m = self.site.occupied.centre_m
+        centre_m = self._cells.centre_m
         half_m = self._half_extent_m
         beacons_m = self.position_m[beacons]
-        links = Field.between(centre_m[cells], beacons_m, self._share_law, half_m[cells])
-        return self._delivered(links, beacons)
+        links = Field.between(centre_m[cells], beacons_m, self._density_law, half_m[cells])
+        return self._delivered(links, beacons) / self._cells.limit_w_m2[cells]
 
     def _delivered(self, links: Field, beacons: Ints) -> Floats:
         return np.array([links.apply(power_w) for power_w in self.power_w[:, beacons]])
