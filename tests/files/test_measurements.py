@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from pb_controller.files.measurements import read_curve, read_gains, read_voltage_table
+from pb_controller.files.curves import read_curve
+from pb_controller.files.measurements import read_gains, read_voltage_table
 from pb_proto.errors import InputError
 from support.sites import SHARED, make_site, needs_shared
 

@@ -203,7 +203,7 @@ def test_a_written_site_is_the_same_after_a_move(folder_with, tmp_path):
     again = load_site(moved)
     for before, after in ((site.devices, again.devices), (site.beacons, again.beacons)):
         for key in {field.name for field in dataclasses.fields(before)} - {"voltage_table"}:
-            assert np.array_equal(getattr(before, key), getattr(after, key)), key
+            np.testing.assert_array_equal(getattr(before, key), getattr(after, key), key)
     assert [again.energy_from_voltage_j(row, 3) for row in (0, 1)] == [1, 0.5]
     assert again.measured_gains == {("007", "=b"): pytest.approx(1e-3)}
     assert again.curves["big"].output_w(np.array([1e-3])) == pytest.approx(5e-4)

@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pb_controller.files.measurements import read_curve, read_gains, read_voltage_table
+from pb_controller.files.curves import read_curve
+from pb_controller.files.measurements import read_gains, read_voltage_table
 from pb_controller.files.node_tables import (
     MAX_BEACONS,
     MAX_DEVICES,
     read_beacons,
     read_devices,
+    read_site_devices,
     read_zone_map,
     unknown_harvester,
 )
+from pb_controller.files.notes import warn
+from pb_controller.files.scales import question_site
 from pb_controller.files.sources import load_settings, site_file
 from pb_controller.files.tables.numbers import CellError
 from pb_controller.files.tables.reader import check_ids
@@ -37,6 +41,7 @@ __all__ = [
     "load_site",
     "read_beacons",
     "read_devices",
+    "read_site_devices",
     "read_toml_model",
     "site_file",
 ]
@@ -44,10 +49,11 @@ __all__ = [
 
 def load_site(path: Path, overrides: Mapping[str, Any] | None = None) -> Site:
     """`path` is a site file or its folder; `overrides` has dotted keys."""
-    settings = load_settings(path, overrides)
-    devices = read_devices(settings.devices, settings)
+    settings, devices = read_site_devices(load_settings(path, overrides))
     beacons = read_beacons(settings.beacons, settings)
-    return assemble_site(settings, devices, beacons, site_file(path))
+    site = assemble_site(settings, devices, beacons, site_file(path))
+    question_site(site, site_file(path))
+    return site
 
 
 def assemble_site(
@@ -59,13 +65,14 @@ def assemble_site(
     for name in sorted(set(devices.harvester.tolist()) - {"", *settings.harvester.types}):
         raise InputError(unknown_harvester(name, settings), path)
     voltage_files = set(devices.voltage_table.tolist()) - {""}
+    gains = settings.radio.gains
     site = Site(
         settings,
         devices,
         beacons,
-        _read_curves(settings),
-        {name: read_voltage_table(Path(name)) for name in sorted(voltage_files)},
-        read_gains(settings.radio.gains, devices, beacons) if settings.radio.gains else {},
+        _read_curves(settings, devices),
+        {name: read_voltage_table(Path(name), settings.tables) for name in sorted(voltage_files)},
+        read_gains(gains, devices, beacons, settings.tables) if gains else {},
         read_zone_map(settings.zone.beacons, settings.name) if settings.zone else None,
     )
     check_failsafe(site, path)
@@ -84,16 +91,29 @@ def _check_nodes(nodes: Nodes, kind: str, least: int, most: int) -> None:
         raise InputError(f"{kind} {nodes.ids[row]} lies beyond {MAX_COORDINATE_M:,.0f} m")
 
 
-def _read_curves(settings: Settings) -> dict[str, Curve]:
-    harvester, frequency_hz = settings.harvester, settings.radio.frequency_hz
-    own = read_curve(harvester.curve, frequency_hz) if harvester.curve else Sigmoid()
-    types = {name: read_curve(path, frequency_hz) for name, path in harvester.types.items()}
-    return {**types, "": own}
+def _read_curves(settings: Settings, devices: Devices) -> dict[str, Curve]:
+    """By type; "" is the site's own curve. A fault in a curve that no device has is a warning."""
+    harvester = settings.harvester
+    in_use = set(devices.harvester.tolist())
+    files = {**harvester.types, "": harvester.curve}
+    curves: dict[str, Curve] = {}
+    for name, file in files.items():
+        if file is None:
+            curves[name] = Sigmoid()
+            continue
+        try:
+            curves[name] = read_curve(file, settings.radio.frequency_hz, settings.tables, name)
+        except InputError as error:
+            if name in in_use:
+                raise
+            warn(file, f"no device has this curve, so its fault is passed over: {error}")
+    return curves
 
 
 def check_failsafe(site: Site, path: Path | None) -> None:
     """Beacons fall to these powers on their own, where no guard can step in."""
-    failsafe_w, budget_w = site.beacons.failsafe_w, site.settings.control.budget_w
+    failsafe_w = site.beacons.failsafe_w
+    budget_w = site.settings.control.budget_w
     if not failsafe_w.any():
         return
     if budget_w is not None and failsafe_w.sum() > budget_w * (1 + 1e-12):
@@ -104,7 +124,8 @@ def check_failsafe(site: Site, path: Path | None) -> None:
         )
     if site.exposure is None:
         return
-    density_w_m2, limit_w_m2 = site.exposure.at_most(failsafe_w), site.settings.exposure_limit_w_m2
+    density_w_m2 = site.exposure.at_most(failsafe_w)
+    limit_w_m2 = site.settings.exposure_limit_w_m2
     worst = int(density_w_m2.argmax())
     if density_w_m2[worst] > limit_w_m2:
         near = site.exposure.near_source[worst]

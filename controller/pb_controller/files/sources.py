@@ -25,6 +25,8 @@ from pb_controller.model.settings.site import SITE_VERSION, Settings
 from pb_proto.errors import InputError
 
 SITE_FILE_NAME = "site.toml"
+# Paths that are held as text, because they are also columns of a table.
+TEXT_PATHS = (("device", "voltage_table"), ("beacon", "pattern"))
 
 VARIABLE_PREFIX = "PB_"
 _KEY_TYPES = key_types(Settings)
@@ -62,7 +64,7 @@ def site_file(path: Path) -> Path:
         path /= SITE_FILE_NAME
     if not os.path.exists(path):  # noqa: PTH110
         raise InputError("no such file; `pbctl plan` makes a site from a table of devices", path)
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".geojson"):
         raise InputError("is a table, not a site file; `pbctl plan` makes a site from it", path)
     return path
 
@@ -93,10 +95,12 @@ def load_settings(
     for source in reversed(sources):
         values = _merged(values, source.values)
     settings = validate(Settings, values, lambda key, cause: source_of(key).error(key, cause))
-    if table := settings.device.voltage_table:
-        folder = source_of(("device", "voltage_table")).folder
-        device = settings.device.model_copy(update={"voltage_table": str(absolute(table, folder))})
-        settings = settings.model_copy(update={"device": device})
+    for table, key in TEXT_PATHS:
+        section = getattr(settings, table)
+        if name := getattr(section, key):
+            file_name = str(absolute(name, source_of((table, key)).folder))
+            section = section.model_copy(update={key: file_name})
+            settings = settings.model_copy(update={table: section})
     result: Settings = with_paths(settings, lambda key, to: absolute(to, source_of(key).folder))
     return result
 

@@ -37,6 +37,8 @@ _EXTRA_OF_MODULE = {
     "distributed": "dask",
     "pandas": "tables",
     "gymnasium": "gym",
+    "llrpkit": "llrp",
+    "pyvisa": "scpi",
 }
 # The groups of `--help`, in its order. A command that is not listed comes last.
 _COMMANDS_BY_TASK = {

@@ -26,6 +26,15 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
         raise InputError(f"{str(path)!r} cannot be the name of a file") from None
 
 
+def split_choice(path: Path) -> tuple[Path, str]:
+    """`book.xlsx#Devices` as the file and the part chosen. A file may have `#` in its name too."""
+    name, mark, choice = path.name.rpartition("#")
+    if not (name and mark) or os.path.lexists(path):
+        return path, ""
+    file = path.with_name(name)
+    return (file, choice) if os.path.lexists(split_choice(file)[0]) else (path, "")
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     """Readers see the old content or the new, never a part."""
     if path.exists() and not path.is_file():

@@ -26,7 +26,7 @@ _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?:\s[(\[][^\s)\]]*[)\]])
 
 @dataclass(frozen=True)
 class Sheet:
-    """One sheet of a workbook."""
+    """One sheet of a workbook, or the points of a GeoJSON file."""
 
     name: str
     cells: list[Row]
@@ -107,7 +107,7 @@ def split_text(text: str, path: Path) -> list[Delimited]:
         raise InputError(f"has more than the limit of {MAX_ROWS:,} rows", path)
     if max(text.count(separator) for separator in SEPARATORS) > MAX_CELLS:
         raise InputError(f"has more than the limit of {MAX_CELLS:,} cells", path)
-    if text.lstrip()[:1] in ("{", "<"):
+    if text.lstrip()[:1] == "<" or re.match(r"\s*\[\s*[\[{]", text):
         raise InputError("looks like JSON or markup, not a table; save it as CSV", path)
     if declared := re.match(r'"?sep=([\t;|,])"?\n', text, re.IGNORECASE):
         return [Delimited(path, text[declared.end() - 1 :], declared[1])]

@@ -3,169 +3,204 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from dataclasses import dataclass, field, replace
 
-from pb_controller.files.tables.units import UNITS, Unit, split_unit, unit_named, words_of
+from pb_controller.files.tables.columns import Column, Spelling
+from pb_controller.files.tables.units import UNITS, Unit, unit_named, words_of
 
-_AXIS_FORMS = ("pos {}", "{} pos", "position {}", "{} position", "{} coord", "coord {}")
-_USUAL_ALIASES = {
-    "id": (
-        *(f"{thing} id" for thing in ("device", "beacon", "node", "sensor", "mote", "tag")),
-        *("identifier", "name", "device name", "beacon name", "node name", "sensor name"),
-        *("mac", "mac address", "eui", "dev eui", "eui64", "serial", "serial number", "label"),
-        *("device", "beacon", "node", "sensor", "mote", "tag"),
-    ),
-    **{
-        axis: (*(form.format(axis) for form in _AXIS_FORMS), f"{axis} coordinate", other)
-        for axis, other in (("x", "easting"), ("y", "northing"), ("z", "height"))
-    },
-}
-_GEOGRAPHIC = {"lat", "latitude", "lon", "lng", "long", "longitude"}
-_IN_METRES = (
-    "latitude and longitude are not read, because all tables of a site must share one origin: "
-    "give x and y in metres from a point of your choice, or in a projection such as UTM"
-)
 _LONGEST_HEADING = 80
+# As in "Height above floor (m)" and "Height (m AGL)".
+_HEIGHT_REFERENCE = re.compile(
+    r"(?i)(?<![a-z])(?:(?:above|from|over|off)[\W_]+(?:the\W+)?(?:floor|ground)(?:[\W_]+level)?"
+    r"|agl|aff)(?![a-z])"
+)
+_REPEAT_NUMBER = re.compile(r"[\s_#-]*\d+(?=\s*(?:[(\[_/]|$))")
+# How alike a heading and a column's name must be for a misspelling. "capacty" scores 0.93.
+_LEAST_LIKENESS = 0.85
+# Shorter names are all alike.
+_SHORTEST_COMPARED = 5
 
-
-@dataclass(frozen=True)
-class Column:
-    """A column to look for. A number's unit is the end of its name; x, y and z are in metres.
-
-    The cells of an "id" column are unique, and each can be a topic level.
-    """
-
-    name: str
-    kind: Literal["number", "id", "text", "flag"] = "number"
-    required: bool = True
-    aliases: tuple[str, ...] = ()
-
-    @cached_property
-    def unit(self) -> Unit:
-        return split_unit(self.name)[1]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Headings that mean this column in its own unit, best first."""
-        names = (self.name, *self.aliases, *_USUAL_ALIASES.get(self.name, ()))
-        return ["".join(words_of(name)) for name in names]
-
-    @cached_property
-    def stems(self) -> list[str]:
-        """The same without their units."""
-        given = [split_unit(name)[0] for name in (self.name, *self.aliases)]
-        return given + self.names[len(given) :]
+Reading = tuple[list[str], str]  # The words of a name, and a unit, which may be empty.
 
 
 @dataclass(frozen=True)
 class Place:
+    """Where a column is in a table."""
+
     index: int
     heading: str
-    unit: Unit | None  # None for one that we do not know
-    rank: int = 0  # The column's own name beats its aliases.
+    unit: Unit | None  # None if the heading names an unknown one, or if only the cells can tell.
+    rank: int = 0  # Lower for a better spelling.
+    names_unit: bool = False
+    is_new: bool = False  # Release 0.1 ignored this heading.
+
+    @property
+    def needs_cell_units(self) -> bool:
+        return self.unit is None and not self.names_unit
+
+
+@dataclass
+class Header:
+    """What a row of headings means."""
+
+    places: dict[Column, Place] = field(default_factory=dict)
+    # For a repeated column, its places after the first.
+    repeats: dict[Column, list[Place]] = field(default_factory=dict)
+    # By index, why a heading that looks like a column is not read.
+    doubts: dict[int, str] = field(default_factory=dict)
 
 
 def candidates(headings: Sequence[str], columns: Sequence[Column]) -> dict[Column, list[Place]]:
     """For each column that is present, the headings that could be it, best first."""
     found: dict[Column, list[Place]] = {}
     for index, heading in enumerate(headings):
-        if len(heading) > _LONGEST_HEADING:
-            continue
-        readings = _readings(heading)
-        for column in columns:
-            if place := _match(index, heading, readings, column):
+        if len(heading) <= _LONGEST_HEADING:
+            for column, place in _meanings(index, heading, columns).items():
                 found.setdefault(column, []).append(place)
     return {column: sorted(places, key=lambda p: p.rank) for column, places in found.items()}
 
 
-def locate(headings: Sequence[str], columns: Sequence[Column]) -> dict[Column, Place]:
-    """Where each column is. Raises ValueError for a header that is lacking or could mislead."""
+def interpret(headings: Sequence[str], columns: Sequence[Column], strict: bool) -> Header:
+    """Raises ValueError for a header that lacks a column, or that could mislead."""
+    header = Header()
     found = candidates(headings, columns)
-    places = {}
-    for column, (best, *rivals) in found.items():
-        heading = best.heading
-        if rivals and rivals[0].rank == best.rank:
-            both = f"{heading!r} and {rivals[0].heading!r}"
-            raise ValueError(f"the headings {both} both mean {column.name}; keep one")
-        if best.unit == UNITS["deg"]:
-            raise ValueError(f"heading {heading!r}: {_IN_METRES}")
-        if best.unit is None or best.unit.quantity != column.unit.quantity:
-            raise ValueError(
-                f"the unit of {heading!r} is not one of {column.unit.quantity}; "
-                f"convert the column, and call it {column.name}"
-            )
-        places[column] = best
-    claimed = {place.index for rivals in found.values() for place in rivals}
-    spare = [heading for index, heading in enumerate(headings) if index not in claimed]
+    for column, (best, *others) in found.items():
+        if column.repeated:
+            header.repeats[column] = [other for other in others if column.takes(other.unit)]
+        elif column.kind == "number":
+            reason = f"{column.name} is read from {best.heading!r}"
+            header.doubts |= {other.index: reason for other in others}
+        if fault := _fault(column, best, others):
+            if strict or column.required or not best.is_new:
+                raise ValueError(fault)
+            header.doubts |= {place.index: fault for place in (best, *others)}
+        else:
+            header.places[column] = best
+    claimed = {place.index for places in found.values() for place in places}
+    spare = {index: text for index, text in enumerate(headings) if index not in claimed}
     for column in columns:
-        if column not in places:
-            _check_absence(column, spare, headings)
-    return places
+        if column not in found:
+            _check_absence(column, spare, header, strict)
+        if column.required and column not in found and not column.id_prefix:
+            present = ", ".join(repr(heading[:30]) for heading in headings[:12] if heading)
+            raise ValueError(f"no column {column.name}; the headings are {present}")
+    return header
 
 
-def is_geographic(headings: Sequence[str]) -> bool:
-    return not _GEOGRAPHIC.isdisjoint(words_of(" ".join(headings)))
+def _fault(column: Column, best: Place, others: list[Place]) -> str:
+    if others and others[0].rank == best.rank and not column.repeated:
+        both = f"{best.heading!r} and {others[0].heading!r}"
+        return f"the headings {both} both mean {column.name}; keep one"
+    if best.names_unit and not column.takes(best.unit):
+        return (
+            f"the unit of {best.heading!r} is not one of {column.unit.quantity}; "
+            f"convert the column, and call it {column.name}"
+        )
+    return ""
 
 
-def _readings(heading: str) -> list[tuple[str, str]]:
-    """Every way to cut a heading into a name and a unit; the unit may be empty."""
+def _meanings(index: int, heading: str, columns: Sequence[Column]) -> dict[Column, Place]:
+    """The columns that a heading stands for: those that it plainly is, or else the likeliest."""
+    readings = _readings(heading)
+    matches = {c: place for c in columns if (place := _match(index, heading, readings, c))}
+    plain = {c: p for c, p in matches.items() if not p.is_new and c.takes(p.unit)}
+    if plain or not matches:
+        return plain
+
+    def likelihood(column: Column) -> tuple[bool, bool, int]:
+        place = matches[column]
+        return column.takes(place.unit), not place.is_new, -place.rank
+
+    column = max(matches, key=likelihood)
+    # Release 0.1 refused a known name with a wrong unit, so no stored table has one.
+    is_new = all(place.is_new for place in matches.values())
+    return {column: replace(matches[column], is_new=is_new)}
+
+
+def _readings(heading: str) -> list[Reading]:
+    """Every way to cut a heading into a name and a unit. The first has the longest name."""
     name, *bracketed = re.split(r"[(\[{]", heading, maxsplit=1)
     words = words_of(name)
     remark = "_".join(words_of("".join(bracketed))).removeprefix("in_")
-    readings = [("".join(words), remark)]
+    readings = [(words, remark)]
     for cut in range(1, len(words)):
         unit = "_".join(words[cut:]).removeprefix("in_")
         if unit in UNITS:
-            readings.append(("".join(words[:cut]), remark or unit))
+            readings.append((words[:cut], remark or unit))
     if not remark and (glued := re.fullmatch(r"\s*([a-zA-Z]*[a-z])([A-Z][a-zA-Z]*)\s*", name)):
-        readings += [(glued[1].lower(), glued[2])] if unit_named(glued[2]) else []
+        readings += [([glued[1].lower()], glued[2])] if unit_named(glued[2]) else []
     return readings
 
 
-def _match(
-    index: int, heading: str, readings: list[tuple[str, str]], column: Column
-) -> Place | None:
-    for name, unit in readings:
+def _match(index: int, heading: str, readings: list[Reading], column: Column) -> Place | None:
+    """Try the heading as it stands, then without the words that do not change its meaning."""
+    count = len(column.spellings)
+    exact = _spelt(index, heading, readings, column)
+    if exact and column.takes(exact.unit):
+        return exact
+    if not (column.all_qualifiers or column.repeated):
+        return exact
+    text = _HEIGHT_REFERENCE.sub("", heading) if column.axis == "z" else heading
+    if column.repeated:
+        text = _REPEAT_NUMBER.sub("", text)
+    # "mountingHeight" has two words, but the unit "mW" has one.
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text)
+    shorter = [
+        ([word for word in words if word not in column.all_qualifiers], unit)
+        for words, unit in _readings(text)
+    ]
+    loose = _spelt(index, heading, shorter, column)
+    if loose is None or (exact and not column.takes(loose.unit)):
+        return exact
+    return replace(loose, rank=loose.rank + count, is_new=not exact or exact.is_new)
+
+
+def _spelt(index: int, heading: str, readings: list[Reading], column: Column) -> Place | None:
+    """The place for the best spelling that fits."""
+    whole = "".join(readings[0][0])
+    units = {"".join(words): unit for words, unit in reversed(readings) if unit}
+    for rank, spelling in enumerate(column.spellings):
+        place = Place(index, heading, spelling.unit, rank, is_new=spelling.is_new)
         if column.kind != "number":
-            if name == readings[0][0] and name in column.names:
-                return Place(index, heading, column.unit, column.names.index(name))
-        elif unit and name in column.stems:
-            return Place(index, heading, unit_named(unit), column.stems.index(name))
-    name, unit = readings[0]
-    if len(readings) == 1 and not unit and name in column.names:
-        return Place(index, heading, column.unit, column.names.index(name))
+            if whole == spelling.whole:
+                return replace(place, unit=column.unit)
+        elif column.axis and spelling.unit == UNITS["deg"]:
+            # The remark in "Latitude (WGS 84)" is no unit, but that in "Long (m)" is.
+            unit = unit_named(units.get(spelling.stem, ""))
+            if spelling.stem in (whole, *units) and unit in (None, UNITS["deg"]):
+                return replace(place, names_unit=True)
+        elif spelling.stem in units:
+            return replace(place, unit=unit_named(units[spelling.stem]), names_unit=True)
+        elif whole == spelling.whole and not units:
+            return replace(place, names_unit=spelling.whole != spelling.stem)
+    for spelling in column.spellings if column.kind == "number" and not units else ():
+        if whole == spelling.stem:  # The right name without its unit: the worst rank.
+            return Place(index, heading, None, 2 * len(column.spellings), is_new=spelling.is_new)
     return None
 
 
-def _check_absence(column: Column, spare: list[str], headings: Sequence[str]) -> None:
-    for heading in spare:
-        if _resembles(heading[:_LONGEST_HEADING], column):
-            raise ValueError(
-                f"is {heading!r} meant to be {column.name}? Call it so, or give it a name "
-                "that is clearly different to have it ignored"
-            )
-    if not column.required:
-        return
-    if column.name in ("x", "y") and is_geographic(spare):
-        raise ValueError(_IN_METRES)
-    present = ", ".join(repr(heading[:30]) for heading in headings[:12] if heading)
-    raise ValueError(f"no column {column.name}; the headings are {present}")
+def _check_absence(column: Column, spare: dict[int, str], header: Header, strict: bool) -> None:
+    """Question a heading that is nearly this column's name."""
+    for index, heading in spare.items():
+        if not _resembles(heading[:_LONGEST_HEADING], column.spellings[0], column):
+            continue
+        if column.is_new and not strict:
+            header.doubts[index] = f"is it meant to be {column.name}?"
+            continue
+        raise ValueError(
+            f"is {heading!r} meant to be {column.name}? Call it so, or list it in tables.ignore"
+        )
 
 
-def _resembles(heading: str, column: Column) -> bool:
-    readings, stem = _readings(heading), column.stems[0]
-    if column.kind == "number" and readings[0][0] in column.stems:
-        return True  # The right name without its unit.
-    # Short names are all alike, and so are those that differ only by their axis.
-    if len(stem) < 5 or column.name.endswith(("_x", "_y", "_z")):
+def _resembles(heading: str, own: Spelling, column: Column) -> bool:
+    # Names that differ only by their axis are all alike.
+    if len(own.stem) < _SHORTEST_COMPARED or column.axis:
         return False
-    for name, unit_name in readings:
-        if difflib.get_close_matches(name, (column.names[0], stem), cutoff=0.85):
+    for words, unit_name in _readings(heading):
+        name = "".join(words)
+        if difflib.get_close_matches(name, (own.whole, own.stem), cutoff=_LEAST_LIKENESS):
             return True
-        unit = unit_named(unit_name)
-        overlaps = len(name) >= 5 and (name in stem or stem in name)
-        if overlaps and unit and unit.quantity == column.unit.quantity:
-            return True  # Such as "Battery capacity (J)".
+        overlaps = len(name) >= _SHORTEST_COMPARED and (name in own.stem or own.stem in name)
+        if overlaps and column.takes(unit_named(unit_name)):
+            return True  # Such as "Peak power (W)" for a column `power_w`.
     return False

@@ -17,9 +17,15 @@ from pb_controller.model.arrays import Floats
 _SPACING = "[ '\u2019\xa0\u202f\u2009]"
 _CELL = re.compile(
     rf"([-+\u2212\u2013]?)((?:[0-9]|[.,][0-9])(?:[0-9.,]|{_SPACING}(?=[0-9]{{3}}(?![0-9])))*)"
-    r"([eE][-+]?[0-9]+)?\s*([^\W\d_]+(?:/[a-z])?|%)?"
+    r"([eE][-+]?[0-9]+)?\s*([^\W\d_]+(?:/[a-z])?|[%°])?"
 )
 _NOT_PLAIN = re.compile(r"[^-+0-9.eE\n]")
+_UNIT_ENDING = re.compile(r"[0-9] ?(?:[^\W\d_]+(?:/[a-z])?|[%°])$", re.MULTILINE)
+_DECIMAL = r"(\d{1,3}(?:\.\d+)?)"
+_SEXAGESIMAL = re.compile(
+    rf"([-NSEW]?) ?{_DECIMAL} ?(?:[°º] ?(?:{_DECIMAL}['\u2032\u2019] ?"
+    rf"(?:{_DECIMAL}(?:[\"\u2033\u201d]|'') ?)?)?)?([NSEW]?)"
+)
 _OTHER = {".": ",", ",": "."}
 _UNSURE = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -73,27 +79,58 @@ class Notation:
         return re.search(pattern, self.text, re.MULTILINE) is not None
 
 
-def parse_numbers(cells: Sequence[str], notation: Notation, given: Unit, wanted: Unit) -> Floats:
-    """NaN for empty cells. A unit in a cell takes the place of `given`."""
-    values = _parse_plain(cells, notation)
-    if values is not None:
+def parse_numbers(
+    cells: Sequence[str], notation: Notation, given: Unit | None, wanted: Unit
+) -> tuple[Floats, dict[int, str]]:
+    """The numbers, and by row why a cell is none. Such cells and empty ones are NaN.
+
+    A unit in a cell takes the place of `given`. If that is None, each cell needs its own.
+    """
+    causes: dict[int, str] = {}
+    values = None if given is None else _parse_plain(cells, notation)
+    if values is not None and given is not None:
         values = given.convert(values, wanted)
     else:
         values = np.full(len(cells), np.nan)
-        units: dict[Unit | None, list[int]] = {}
+        rows_by_unit: dict[Unit, list[int]] = {}
         for row, cell in enumerate(cells):
-            if cell:
-                try:
-                    values[row], unit = _parse_cell(cell, notation, wanted)
-                except ValueError as error:
-                    raise CellError(row, str(error)) from None
-                units.setdefault(unit, []).append(row)
-        for unit, rows in units.items():
-            values[rows] = (unit or given).convert(values[rows], wanted)
+            if not cell:
+                continue
+            try:
+                values[row], own_unit = _parse_cell(cell, notation, wanted)
+            except ValueError as error:
+                causes[row] = str(error)
+                continue
+            if unit := own_unit or given:
+                rows_by_unit.setdefault(unit, []).append(row)
+            else:
+                causes[row] = "has no unit"
+        for unit, rows in rows_by_unit.items():
+            values[rows] = unit.convert(values[rows], wanted)
     for row in np.flatnonzero(~np.isfinite(values)).tolist():
         if cells[row]:
-            raise CellError(row, "is out of range")
-    return values
+            causes.setdefault(row, "is out of range")
+    values[list(causes)] = np.nan
+    return values, causes
+
+
+def has_unit(text: str) -> bool:
+    """Whether any number in the text, which has one a line, is followed by a unit."""
+    return _UNIT_ENDING.search(text) is not None
+
+
+def decimal_degrees(cells: Sequence[str]) -> list[str]:
+    """Latitudes or longitudes such as `50°07'24.4"N` or `8.5 W` as plain signed numbers."""
+    plain = list(cells)
+    for row, cell in enumerate(cells):
+        parts = _SEXAGESIMAL.fullmatch(cell.replace(",", "."))
+        if parts is None or not _NOT_PLAIN.search(cell.replace(",", ".").replace("E", "W")):
+            continue
+        before, degrees, minutes, seconds, after = parts.groups("")
+        if max(float(minutes or 0), float(seconds or 0)) < 60:
+            size = float(degrees) + float(minutes or 0) / 60 + float(seconds or 0) / 3600
+            plain[row] = f"{-size if set(before + after) & set('-SW') else size:.10f}"
+    return plain
 
 
 def _parse_plain(cells: Sequence[str], notation: Notation) -> Floats | None:

@@ -1,5 +1,6 @@
 """The units that a heading or a cell may name, and conversion to the unit of a column."""
 
+import math
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -8,6 +9,9 @@ from fractions import Fraction
 import numpy as np
 
 from pb_controller.model.arrays import Floats
+
+# A half-wave dipole over an isotropic antenna, 2.15 dB. It turns dBd into dBi, and ERP into EIRP.
+DIPOLE_GAIN = 10**0.215
 
 
 @dataclass(frozen=True)
@@ -53,12 +57,14 @@ _SIZES = {
     "voltage": {"v volt volts": "1", "mv": "1e-3"},
     "capacitance": {"f farad farads": "1", "uf": "1e-6", "mf": "1e-3"},
     "frequency": {"hz": "1", "khz": "1e3", "mhz": "1e6", "ghz": "1e9"},
-    "time": {"s sec seconds": "1", "ms": "1e-3", "min minutes": "60", "h hours": "3600"},
+    "time": {"s sec seconds": "1", "ms": "1e-3", "min minutes": "60", "h hr hours": "3600"},
     "speed": {"m_s mps": "1", "cm_s": "1e-2", "mm_s": "1e-3", "km_h kmh": "5/18"},
     "share": {"share fraction ratio 0_1": "1", "% percent pct": "1e-2"},
-    "angle": {"° deg degree degrees": "1"},
+    "angle": {"° deg degree degrees": "1", "rad radian radians": str(math.degrees(1))},
+    "charge": {"mah": "1", "uah": "1e-3", "ah": "1e3"},
+    "gain": {"linear factor": "1"},
     # Known only so that they are refused, and not taken for the name of an extra column.
-    "other": {"px pixel pixels um mi miles kw uah mah ah ma ua nj nf pf mph": "1"},
+    "other": {"px pixel pixels um mi miles kw ma ua nj nf pf mph": "1"},
 }
 UNITS = {
     name: Unit(quantity, Fraction(size))
@@ -69,6 +75,8 @@ UNITS = {
     "dbm": Unit("power", Fraction("1e-3"), in_decibels=True),
     "dbw": Unit("power", in_decibels=True),
     "db": Unit("gain", in_decibels=True),
+    "dbi": Unit("gain", in_decibels=True),
+    "dbd": Unit("gain", Fraction(DIPOLE_GAIN), in_decibels=True),
 }
 
 
@@ -85,7 +93,7 @@ def unit_named(text: str) -> Unit | None:
 def split_unit(name: str) -> tuple[str, Unit]:
     """One of our own column names as its stem and unit: `max_power_w` is `maxpower` in W."""
     words = words_of(name)
-    if words[-1] in ("x", "y", "z"):
+    if re.fullmatch(r"[xyz]\d?", words[-1]):
         return "".join(words), UNITS["m"]
     for cut in range(1, len(words)):
         if unit := UNITS.get("_".join(words[cut:])):

@@ -17,7 +17,8 @@ _FORMULA_WITHOUT_RESULT = re.compile(
 )
 
 
-def read_sheets(content: bytes, path: Path) -> list[Sheet]:
+def read_sheets(content: bytes, path: Path, chosen: str = "") -> list[Sheet]:
+    """The sheet named `chosen`, in any letter case; or else all that are visible."""
     import openpyxl
 
     try:
@@ -25,8 +26,13 @@ def read_sheets(content: bytes, path: Path) -> list[Sheet]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            return [Sheet(sheet.title, _rows(sheet, path)) for sheet in visible]
+            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            if chosen:
+                sheets = [s for s in book.worksheets if s.title.casefold() == chosen.casefold()]
+            if chosen and not sheets:
+                present = ", ".join(map(repr, book.sheetnames))
+                raise InputError(f"has no sheet {chosen!r}, only {present}", path)
+            return [Sheet(sheet.title, _rows(sheet, path)) for sheet in sheets]
     except InputError:
         raise
     except Exception:  # A damaged workbook makes openpyxl raise almost anything.
@@ -47,7 +53,8 @@ def _check_archive(content: bytes, path: Path) -> None:
 
 def _rows(sheet: Any, path: Path) -> list[Row]:
     sheet.reset_dimensions()  # Some programs declare a wrong size.
-    rows, cell_count = [], 0
+    rows = []
+    cell_count = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
         cell_count += len(cells)
         if line > _LAST_ROW or cell_count > MAX_CELLS:
