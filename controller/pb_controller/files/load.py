@@ -1,6 +1,7 @@
 """From a site file to a `Site`: its settings, its tables, and the checks that span them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,13 @@ from pb_controller.files.node_tables import (
     unknown_harvester,
 )
 from pb_controller.files.notes import warn
+from pb_controller.files.patterns import read_patterns
 from pb_controller.files.scales import question_site
 from pb_controller.files.sources import load_settings, site_file
 from pb_controller.files.tables.numbers import CellError
 from pb_controller.files.tables.reader import check_ids
 from pb_controller.files.toml_file import read_toml_model
+from pb_controller.files.walls import read_walls
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.devices import Devices
 from pb_controller.model.harvester import Curve, Sigmoid
@@ -64,17 +67,28 @@ def assemble_site(
     _check_nodes(beacons, "beacon", 0, MAX_BEACONS)
     for name in sorted(set(devices.harvester.tolist()) - {"", *settings.harvester.types}):
         raise InputError(unknown_harvester(name, settings), path)
-    voltage_files = set(devices.voltage_table.tolist()) - {""}
+    voltage_files = sorted(set(devices.voltage_table.tolist()) - {""})
     gains = settings.radio.gains
+    zones = read_zone_map(settings.zone.beacons, settings.name) if settings.zone else None
+    pattern_files = [settings.beacon.pattern, *beacons.pattern.tolist()]
+    if zones is not None and zones.pattern is not None:
+        pattern_files += zones.pattern.tolist()
     site = Site(
         settings,
         devices,
         beacons,
-        _read_curves(settings, devices),
-        {name: read_voltage_table(Path(name), settings.tables) for name in sorted(voltage_files)},
-        read_gains(gains, devices, beacons, settings.tables) if gains else {},
-        read_zone_map(settings.zone.beacons, settings.name) if settings.zone else None,
+        curves=_read_curves(settings, devices),
+        voltage_tables={f: read_voltage_table(Path(f), settings.tables) for f in voltage_files},
+        measured_gains=read_gains(gains, devices, beacons, settings.tables) if gains else {},
+        zones=zones,
+        walls=read_walls(settings),
+        patterns=read_patterns(pattern_files, settings.radio.frequency_hz),
     )
+    try:
+        site = replace(site, beacons=site.rated(beacons))
+        _ = site.channel  # Refuses an unknown `radio.channel` now, and not in the first slot.
+    except InputError as error:
+        raise InputError(str(error), path) from None
     check_failsafe(site, path)
     return site
 

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from pb_controller.files.node_columns import BEACON_COLUMNS, DEVICE_COLUMNS, FILE_KEYS
 from pb_controller.files.notes import inform, warn
+from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
 from pb_controller.files.scales import question_coordinates
 from pb_controller.files.tables.reader import Column, Table, read_table
 from pb_controller.files.tables.units import DIPOLE_GAIN
@@ -17,9 +18,9 @@ from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.devices import Devices
 from pb_controller.model.settings.beacon import BeaconSettings
-from pb_controller.model.settings.places import MAX_COORDINATE_M
+from pb_controller.model.settings.places import MAX_COORDINATE_M, TableSettings
 from pb_controller.model.settings.site import Settings
-from pb_controller.model.zones import ZoneMap
+from pb_controller.model.zones import ANTENNA_KEYS, ZoneMap
 from pb_proto.errors import InputError
 from pb_proto.mqtt.topics import check_level
 from pb_proto.section import Section
@@ -35,6 +36,7 @@ CANDIDATE_SHEETS = ("candidates", "mounts")
 _ZONE_COLUMNS = (
     *(Column("id", "id"), Column("x"), Column("y"), Column("z", required=False)),
     *(Column("zone", "text"), Column("weight_w")),
+    *(column for column in BEACON_COLUMNS if column.name in ANTENNA_KEYS),
 )
 # Two statements of a beacon's power may differ by this share, since people round.
 _ROUNDING = 0.05
@@ -70,18 +72,19 @@ def read_beacons(path: Path, settings: Settings) -> Beacons:
         _check_size(table, MAX_BEACONS)
         _erp_to_eirp(table)
         _check_rows(table, settings.beacon)
+        _check_patterns(table, settings.radio.frequency_hz)
 
     sheets = CANDIDATE_SHEETS if path == settings.plan.candidates else BEACON_SHEETS
     table = read_table(path, BEACON_COLUMNS, settings.tables, sheet_names=sheets, check=check)
     columns = _key_columns(table, settings.beacon)
     _reconcile_powers(table, settings.beacon, columns)
     if "driver" in table.lenient and table.has("driver"):
-        inform(table.path, "'driver' has an effect only when you run `pbctl agent`")
+        inform(table.path, "no equipment is driven unless you run `pbctl agent`")
     return Beacons.build(table.texts("id"), _positions_m(table), settings.beacon, **columns)
 
 
 def read_zone_map(path: Path, own_name: str) -> ZoneMap:
-    table = read_table(path, _ZONE_COLUMNS)
+    table = read_table(path, _ZONE_COLUMNS, TableSettings(strict=True))
     zone = np.array(table.texts("zone"))
     weight_w = table.numbers("weight_w")
     table.refuse((weight_w <= 0) | (weight_w > 1e4), "weight_w should be above 0, up to 10,000")
@@ -92,7 +95,9 @@ def read_zone_map(path: Path, own_name: str) -> ZoneMap:
             raise table.error(int(row), f"zone {error}") from None
     if own_name not in zone:
         raise InputError(f"has no beacon of zone {own_name!r}, which is this site's name", path)
-    return ZoneMap(np.array(table.texts("id")), zone, _positions_m(table), weight_w)
+    _check_rows(table, BeaconSettings())
+    antennas = _key_columns(table, BeaconSettings())
+    return ZoneMap(np.array(table.texts("id")), zone, _positions_m(table), weight_w, **antennas)
 
 
 def unknown_harvester(name: str, settings: Settings) -> str:
@@ -230,6 +235,20 @@ def _judge_row(
     if not suspects or not fits_without(suspects):
         return "", cause
     return next((key for key in suspects if fits_without([key])), suspects[0]), cause
+
+
+def _check_patterns(table: Table, frequency_hz: float) -> None:
+    """A lenient column `pattern` may name files that are no antenna patterns."""
+    if "pattern" not in table.lenient:
+        return
+    files = table.texts("pattern")
+    faults = {}
+    for file in sorted(set(files) - {""})[:MAX_PATTERNS]:
+        try:
+            read_pattern(Path(file), frequency_hz)
+        except InputError as error:
+            faults[file] = str(error)
+    table.reject("pattern", {row: faults[file] for row, file in enumerate(files) if file in faults})
 
 
 def _erp_to_eirp(table: Table) -> None:
