@@ -12,18 +12,21 @@ import numpy as np
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.field import Field, keeps_every_link
 
-# A target's strongest links are sought among this many of its nearest sources.
-CANDIDATE_LINKS = 192
-# A field keeps the first of these numbers of links that gives the mean target this share of what
-# all its candidates would. Walls let 24 do; an open hall needs more.
+# A target's strongest links are sought among its few nearest sources. If the outer half of those
+# still gives more than _OPEN_SHARE of their sum, they are sought among many.
+_FEW_CANDIDATES = 48
+MOST_CANDIDATES = 192
+_OPEN_SHARE = 0.03
+# A field keeps the first of these numbers of links that costs the mean target a negligible share.
+# Between walls 24 will do; an open hall needs more.
 _LINK_COUNTS = (24, 32, 48, 64, 96, 128)
-_KEPT_SHARE = 0.99
-_TARGETS_AT_ONCE = 2000  # keeps the temporary arrays near 50 MB
+_NEGLIGIBLE_SHARE = 0.01
+_TARGETS_AT_ONCE = 5000  # keeps the temporary arrays near 100 MB
+
+GainOf = Callable[[Ints, Ints], Floats]
 
 
-def strongest_links(
-    targets_m: Floats, sources_m: Floats, gain_of: Callable[[Ints, Ints], Floats]
-) -> Field:
+def strongest_links(targets_m: Floats, sources_m: Floats, gain_of: GainOf) -> Field:
     """`gain_of(targets, sources)` gives the gains of pairs, from two arrays that broadcast."""
     source_count = len(sources_m)
     if keeps_every_link(len(targets_m), source_count):
@@ -36,16 +39,27 @@ def strongest_links(
     counts = np.minimum(_LINK_COUNTS, source_count)
     source = np.empty((len(targets_m), counts[-1]), dtype=np.int32)
     gain = np.empty(source.shape)
-    kept_share = np.zeros(len(counts))
+    lost_share = np.zeros(len(counts))
     # A tree's order keeps neighbours together, so each batch involves few sources and walls.
     in_order = KDTree(targets_m).indices
     for rows in np.array_split(in_order, 1 + len(in_order) // _TARGETS_AT_ONCE):
-        candidates = tree.query(targets_m[rows], min(CANDIDATE_LINKS, source_count))[1]
-        batch = Field(candidates, gain_of(rows[:, None], candidates), source_count)
+        nearest = tree.query(targets_m[rows], min(MOST_CANDIDATES, source_count))[1]
+        batch = Field(nearest, _candidate_gains(rows, nearest, gain_of), source_count)
         batch = batch.strongest_first()
         source[rows] = batch.near_source[:, : counts[-1]]
         gain[rows] = batch.near_gain[:, : counts[-1]]
         summed = batch.near_gain.cumsum(axis=1) + np.finfo(float).tiny
-        kept_share += (summed[:, counts - 1] / summed[:, -1:]).sum(axis=0) / len(targets_m)
-    kept = counts[kept_share >= _KEPT_SHARE].min(initial=counts[-1])
+        lost_share += (1 - summed[:, counts - 1] / summed[:, -1:]).sum(axis=0) / len(targets_m)
+    kept = counts[lost_share <= _NEGLIGIBLE_SHARE].min(initial=counts[-1])
     return Field(source[:, :kept].astype(np.int64), gain[:, :kept].copy(), source_count)
+
+
+def _candidate_gains(rows: Ints, nearest: Ints, gain_of: GainOf) -> Floats:
+    """The gains from each target's nearest sources, and 0 for those that are not worth finding."""
+    gain = np.zeros(nearest.shape)
+    gain[:, :_FEW_CANDIDATES] = gain_of(rows[:, None], nearest[:, :_FEW_CANDIDATES])
+    outer_half = gain[:, _FEW_CANDIDATES // 2 :].sum(axis=1)
+    in_the_open = outer_half > _OPEN_SHARE * gain.sum(axis=1)
+    farther = nearest[in_the_open, _FEW_CANDIDATES:]
+    gain[in_the_open, _FEW_CANDIDATES:] = gain_of(rows[in_the_open, None], farther)
+    return gain

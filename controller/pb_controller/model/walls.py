@@ -4,15 +4,23 @@ Every wall has full height and no thickness, and costs the same at any angle of 
 multi-wall model of COST 231.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pb_controller.model.arrays import Flags, Floats, Ints, Texts
 
 # A point this close to a wall is on it, and so on neither side.
 _ON_WALL_M = 1e-3
+# A batch is large enough to hide the cost of each numpy call, and small enough to stay in cache.
+_PATHS_AT_ONCE = 5000
+_PLACES_AT_ONCE = 64
+
+Points = NDArray[np.complex128]  # x + iy, in metres
 
 
 @dataclass(frozen=True)
@@ -68,78 +76,136 @@ class Walls:
         x y) that is not zero is mounted on the side that it faces.
         """
         shape = np.broadcast_shapes(targets.shape, sources.shape)
-        loss_db = np.zeros(shape)
-        if not (len(self) and loss_db.size):
-            return loss_db
+        loss_db = np.zeros(math.prod(shape))
+        if not (len(self) and len(loss_db)):
+            return loss_db.reshape(shape)
         targets = np.broadcast_to(targets, shape).ravel()
         sources = np.broadcast_to(sources, shape).ravel()
-        low_m = self.segments_m.min(axis=1).T - _ON_WALL_M
-        high_m = self.segments_m.max(axis=1).T + _ON_WALL_M
-        for place_m, paths in _by_place(sources_m, sources):
-            offset_m = targets_m[targets[paths], :2] - place_m
-            # Only walls within the box around these paths can be in their way.
-            first_m = place_m + offset_m.min(axis=0, initial=0.0)
-            last_m = place_m + offset_m.max(axis=0, initial=0.0)
-            near = (low_m[0] <= last_m[0]) & (high_m[0] >= first_m[0])
-            near &= (low_m[1] <= last_m[1]) & (high_m[1] >= first_m[1])
-            aims = None if facing is None else facing[sources[paths], :2]
-            ends_m = self.segments_m[near] - place_m
-            loss_db.flat[paths] = _loss_from_origin_db(offset_m, aims, ends_m, self.loss_db[near])
-        return loss_db
+        target_points = _as_complex(targets_m)
+        aims = None if facing is None else _as_complex(facing)
+        for places, place, paths in _by_place(_as_complex(sources_m), sources):
+            rays = _Rays(place, target_points[targets[paths]] - places[place])
+            own_aims = None if aims is None else aims[sources[paths]]
+            loss_db[paths] = rays.loss_db(self._in_sight(places, rays), own_aims)
+        return loss_db.reshape(shape)
+
+    @cached_property
+    def _boxes_m(self) -> Floats:
+        """Four rows: each wall's lowest x and y, and its highest."""
+        low_m = self.segments_m.min(axis=1) - _ON_WALL_M
+        high_m = self.segments_m.max(axis=1) + _ON_WALL_M
+        return np.ascontiguousarray(np.hstack([low_m, high_m]).T)
+
+    def _in_sight(self, places: Points, rays: "_Rays") -> "_Sightings":
+        """For each place, the walls within the box around its rays."""
+        axes = rays.offset.real, rays.offset.imag
+        origin_m = np.array([places.real, places.imag])
+        low_m = origin_m + [np.minimum.reduceat(axis, rays.first).clip(max=0) for axis in axes]
+        high_m = origin_m + [np.maximum.reduceat(axis, rays.first).clip(min=0) for axis in axes]
+
+        def overlaps(boxes_m: Floats, low_m: Floats, high_m: Floats) -> Flags:
+            in_x = (boxes_m[0] <= high_m[0]) & (boxes_m[2] >= low_m[0])
+            in_both: Flags = in_x & (boxes_m[1] <= high_m[1]) & (boxes_m[3] >= low_m[1])
+            return in_both
+
+        near = np.flatnonzero(overlaps(self._boxes_m, low_m.min(axis=1), high_m.max(axis=1)))
+        place, wall = overlaps(
+            self._boxes_m[:, near], low_m[..., None], high_m[..., None]
+        ).nonzero()
+        ends = _as_complex(self.segments_m[near])
+        start = ends[wall, 0] - places[place]
+        end = ends[wall, 1] - places[place]
+        return _Sightings(place, start, end, self.loss_db[near][wall])
 
 
-def _by_place(sources_m: Floats, sources: Ints) -> Iterator[tuple[Floats, Ints]]:
-    """Each distinct x and y that paths start from, and the numbers of those paths."""
-    places, place_of_source = np.unique(sources_m[:, 0] + 1j * sources_m[:, 1], return_inverse=True)
+def _as_complex(points_m: Floats) -> Points:
+    return points_m[..., 0] + 1j * points_m[..., 1]
+
+
+def _by_place(source_points: Points, sources: Ints) -> Iterator[tuple[Points, Ints, Ints]]:
+    """Paths in batches: the places that they start from, each one's place, and their numbers."""
+    places, place_of_source = np.unique(source_points, return_inverse=True)
     place_of_path = place_of_source[sources]
     order = np.argsort(place_of_path, kind="stable")
-    starts = np.flatnonzero(np.diff(place_of_path[order])) + 1
-    for paths in np.split(order, starts):
-        place = places[place_of_path[paths[0]]]
-        yield np.array([place.real, place.imag]), paths
+    start = 0
+    while start < len(order):
+        paths = order[start : start + _PATHS_AT_ONCE]
+        used, place = np.unique(place_of_path[paths], return_inverse=True)
+        count = np.count_nonzero(place < _PLACES_AT_ONCE)
+        yield places[used[:_PLACES_AT_ONCE]], place[:count], paths[:count]
+        start += count
 
 
-def _loss_from_origin_db(
-    targets_m: Floats, facing: Floats | None, ends_m: Floats, loss_db: Floats
-) -> Floats:
-    """The loss on the way from the origin to each target.
+@dataclass(frozen=True, eq=False)
+class _Sightings:
+    """Walls as they are seen from places: one entry for each pair, with the place as origin."""
 
-    A wall hides an interval of bearings. With the targets sorted by bearing, each wall is tested
-    only against those in its interval, and not against all.
-    """
-    along_m = ends_m[:, 1] - ends_m[:, 0]
-    normal = along_m[:, ::-1] * [1, -1] / np.hypot(along_m[:, 0], along_m[:, 1])[:, None]
-    distance_m = np.vecdot(ends_m[:, 0], normal)  # of the wall's line, and positive if it runs left
-    in_line = np.abs(distance_m) <= _ON_WALL_M
-
-    bearing = _bearing(targets_m)
-    order = np.argsort(bearing)
-    end_bearing = _bearing(ends_m)
-    # Half-open intervals: a path through the joint of two walls in a row crosses one of them.
-    rank = np.searchsorted(bearing[order], end_bearing)
-    leftward = distance_m > 0
-    start = np.where(leftward, rank[:, 0], rank[:, 1])
-    stop = np.where(leftward, rank[:, 1], rank[:, 0])
-    wraps = leftward == (end_bearing[:, 0] > end_bearing[:, 1])
-    count = np.where(in_line, 0, stop - start + len(order) * wraps)
-    wall = np.repeat(np.arange(len(count)), count)
-    step = np.arange(len(wall)) - np.repeat(count.cumsum() - count, count)
-    target = order[(start[wall] + step) % len(order)]
-
-    outward = normal * np.sign(distance_m)[:, None]
-    reach_m = targets_m[target, 0] * outward[wall, 0] + targets_m[target, 1] * outward[wall, 1]
-    crossed = reach_m > np.abs(distance_m)[wall] + _ON_WALL_M
-    total_db = np.bincount(target, loss_db[wall] * crossed, len(order)).astype(float)
-
-    carrying: Flags = in_line & (np.vecdot(ends_m[:, 0], ends_m[:, 1]) <= _ON_WALL_M**2)
-    if facing is not None and carrying.any():
-        side = np.sign((facing @ normal[carrying].T).round(9))
-        behind = side * (targets_m @ normal[carrying].T) < -_ON_WALL_M
-        # At a joint, the source is on several pieces of one wall.
-        total_db += (behind * loss_db[carrying]).max(axis=1)
-    return total_db
+    place: Ints
+    start: Points
+    end: Points
+    loss_db: Floats
 
 
-def _bearing(offset_m: Floats) -> Floats:
+@dataclass(frozen=True, eq=False)
+class _Rays:
+    """Paths from a few places, in order of place."""
+
+    place: Ints
+    offset: Points
+
+    @cached_property
+    def first(self) -> Ints:
+        """Where each place's rays begin."""
+        return np.flatnonzero(np.diff(self.place, prepend=-1))
+
+    def loss_db(self, walls: _Sightings, aims: Points | None) -> Floats:
+        """A wall hides an interval of bearings, so it is tested only against the rays in that."""
+        along = walls.end - walls.start
+        # A point times this has, as its imaginary part, its distance to the right of the wall.
+        to_wall_frame = -along.conj() / np.abs(along)
+        distance_m = (walls.start * to_wall_frame).imag  # positive for a wall that runs leftward
+        in_line = np.abs(distance_m) <= _ON_WALL_M
+        leftward = distance_m > 0
+
+        bearing = _bearing(self.place, self.offset)
+        order = np.argsort(bearing)
+        right = _bearing(walls.place, np.where(leftward, walls.start, walls.end))
+        left = _bearing(walls.place, np.where(leftward, walls.end, walls.start))
+        # Half-open intervals: a ray through the joint of two walls in a row crosses one of them.
+        start = np.searchsorted(bearing[order], right)
+        stop = np.searchsorted(bearing[order], left)
+        # An interval may wrap round, from the last of a place's rays to its first.
+        wraps = np.flatnonzero((right > left) & ~in_line)
+        bounds = np.append(self.first, len(order))
+        wall = np.r_[np.arange(len(start)), wraps]
+        start = np.r_[start, bounds[walls.place[wraps]]]
+        stop = np.r_[stop, stop[wraps]]
+        stop[wraps] = bounds[walls.place[wraps] + 1]
+        count = np.where(in_line[wall], 0, stop - start)
+        rank = np.arange(count.sum()) + np.repeat(start - count.cumsum() + count, count)
+
+        # Scaled so that a ray which ends beyond the wall has an imaginary part above 1.
+        to_reach = to_wall_frame * np.sign(distance_m) / (np.abs(distance_m) + _ON_WALL_M)
+        crossed = (self.offset[order][rank] * np.repeat(to_reach[wall], count)).imag > 1
+        loss_db = np.empty(len(order))
+        lost_db = np.repeat(walls.loss_db[wall], count) * crossed
+        loss_db[order] = np.bincount(rank, lost_db, len(order))
+        if aims is None:
+            return loss_db
+
+        between_ends = (walls.start * walls.end.conj()).real <= _ON_WALL_M**2
+        behind_db = np.zeros(len(order))
+        for carrier in np.flatnonzero(in_line & between_ends):
+            rays = slice(*bounds[walls.place[carrier] :][:2])
+            side = np.sign((aims[rays] * to_wall_frame[carrier]).imag.round(9))
+            behind = side * (self.offset[rays] * to_wall_frame[carrier]).imag < -_ON_WALL_M
+            # At a joint, a source is on several pieces of one wall.
+            behind_db[rays] = np.maximum(behind_db[rays], behind * walls.loss_db[carrier])
+        return loss_db + behind_db
+
+
+def _bearing(place: Ints, offset: Points) -> Floats:
+    """The angle of each offset, raised by more than a full turn a place to keep places apart."""
     # Adding zero turns -0.0 into 0.0, so that one direction does not have two bearings.
-    return np.arctan2(offset_m[..., 1] + 0.0, offset_m[..., 0])
+    bearing: Floats = np.arctan2(offset.imag + 0.0, offset.real) + 8.0 * place
+    return bearing
