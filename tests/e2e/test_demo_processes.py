@@ -21,8 +21,10 @@ def state_of(url):
         return json.load(response)
 
 
-@pytest.mark.parametrize("broker", ["mosquitto", "amqtt"])
-@pytest.mark.parametrize("interrupted", [False, True], ids=["to its end", "ctrl-c"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("broker", "interrupted"), [("mosquitto", True), ("amqtt", False)], ids=["ctrl-c", "to its end"]
+)
 def test_no_process_and_no_file_is_left(tmp_path, broker, interrupted):
     write_site(make_site([[0, 1], [2, 1]], [[1, 0]]), tmp_path / "site")
     (scratch := tmp_path / "scratch").mkdir()

@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 
 from pb_controller.agent.drivers import BUILT_IN, Driver, Setup, find_driver, keeps_lease
-from pb_controller.agent.drivers.plug import Plug, PlugTopics, check_topic
+from pb_controller.agent.drivers.plug import Plug, check_topic
 from pb_controller.agent.schedule import Port, Schedule
+from pb_controller.files.acl import PlugTopics
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import PLUG_DRIVERS, READER_DRIVER, Levels
 from pb_proto.errors import InputError

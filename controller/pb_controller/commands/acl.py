@@ -20,16 +20,18 @@ def command(
         bool, typer.Option("--emulator", help="Add a user that can speak for every node.")
     ] = False,
     prefix: Annotated[
-        str, typer.Option(help="Start every user name with this, for sites that share a broker.")
+        str, typer.Option(help="Start this site's user names with this, on a shared broker.")
     ] = "",
     set_: SetOption = None,
 ) -> None:
     """Print a Mosquitto ACL: nodes speak only for themselves, and only the controller commands."""
     import sys
 
+    from pb_controller.agent.equipment import plug_topics
     from pb_controller.files.acl import mosquitto_acl, site_users
     from pb_controller.files.load import load_site
 
-    users = site_users(load_site(site, overrides(set_)), gateways or [], devices, emulator)
+    loaded = load_site(site, overrides(set_))
+    users = site_users(loaded, gateways or [], devices, emulator, plug_topics(loaded))
     # Mosquitto compares bytes, so the locale must have no say.
     sys.stdout.buffer.write(mosquitto_acl(users, prefix).encode())

@@ -18,7 +18,9 @@ def command(
     site_path: SiteArgument,
     ids: Annotated[
         list[str] | None,
-        typer.Option("--id", help="Drive this beacon; repeat for more. Default: all with a driver."),
+        typer.Option(
+            "--id", help="Drive this beacon; repeat for more. Default: all with a driver."
+        ),
     ] = None,
     host: HostOption = None,
     port: PortOption = None,

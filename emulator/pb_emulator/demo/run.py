@@ -13,6 +13,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.live import Live
 
+from pb_controller.agent.drivers import find_driver
+from pb_controller.agent.equipment import refusals
 from pb_controller.files.write import write_site
 from pb_controller.model.settings.monitoring import MetricsSettings
 from pb_controller.model.site import Site
@@ -20,9 +22,11 @@ from pb_controller.process.mailbox import Mailbox
 from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_emulator.demo.scoreboard import Scoreboard
+from pb_emulator.equipment.assign import readdressed
 from pb_emulator.simulation import WARM_UP_SLOTS
-from pb_proto.errors import RunError
+from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.messages import ONLINE
 from pb_proto.mqtt.settings import MqttSettings
 from pb_proto.mqtt.topics import Topics
 
@@ -33,11 +37,18 @@ _PLAIN_LINE_S = 2.0
 def run_demo(
     site: Site, slots: int, broker: str, http_port: int, node_arguments: list[object]
 ) -> None:
+    site = readdressed(site, LOOPBACK, free_port)
+    driven = [row for row, driver in enumerate(site.beacons.driver) if driver]
+    if causes := list(refusals(site, driven)):
+        raise InputError("\n".join(causes))
+    for name in set(site.beacons.driver[driven]):
+        find_driver(str(name))  # a missing extra is named here, and not in a child's log
     mailbox = Mailbox()
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     signal.signal(signal.SIGHUP, signal.getsignal(signal.SIGTERM))
     with tempfile.TemporaryDirectory(prefix="pb-demo-") as name, Children(Path(name)) as children:
-        folder, port = Path(name), free_port()
+        folder = Path(name)
+        port = free_port()
         site = _made_private(site, folder, port)
         topics = Topics(site.settings.name)
         console.print(
@@ -61,10 +72,11 @@ def run_demo(
 
         with closing(Link(site.settings.mqtt, "demo")) as link:
             warm_up_slots = min(WARM_UP_SLOTS, slots // 3) if slots else WARM_UP_SLOTS
-            board, online = Scoreboard(site, link, slots, warm_up_slots), []
-            link.on(topics.beacon_status("+"), lambda *_: online.append(True))
+            board = Scoreboard(site, link, slots, warm_up_slots)
+            statuses: dict[str, bytes] = {}
+            link.on(topics.beacon_status("+"), lambda at, said, _: statuses.update({at: said}))
             link.start()
-            children.start_module("beacons", "pb_emulator", "beacon", folder, *node_arguments)
+            _start_beacons(children, site, folder, node_arguments)
             children.start_module("devices", "pb_emulator", "device", folder, *node_arguments)
             children.start_module(
                 "dashboard", "pb_controller", "dashboard", folder, "--http-port", http_port
@@ -72,7 +84,7 @@ def run_demo(
             wait_for("the dashboard", lambda: bool(dashboard_url()))
             if not mailbox.quitting:
                 console.print(f"Dashboard: {dashboard_url()}")
-            wait_for("the beacons", lambda: len(online) >= len(site.beacons))
+            wait_for("the beacons", lambda: [*statuses.values()] == [ONLINE] * len(site.beacons))
             # It comes last: once devices hear a slot they consume, powered or not.
             children.start_module("controller", "pb_controller", "run", folder)
 
@@ -86,6 +98,18 @@ def run_demo(
                         console.print(board.line())
         children.stop("controller")  # while the beacons still listen
     print(_closing_line(site, board))
+
+
+def _start_beacons(children: Children, site: Site, folder: Path, arguments: list[object]) -> None:
+    """Those with a driver run through the agent; the others speak the protocol themselves."""
+    beacons = site.beacons
+    plain = [name for name, driver in zip(beacons.ids, beacons.driver, strict=True) if not driver]
+    if len(plain) < len(beacons):
+        children.start_module("equipment", "pb_emulator", "equipment", folder, *arguments)
+        children.start_module("agent", "pb_controller", "agent", folder)
+        arguments = [*arguments, *(f"--id={name}" for name in plain)]
+    if plain:
+        children.start_module("beacons", "pb_emulator", "beacon", folder, *arguments)
 
 
 def _made_private(site: Site, folder: Path, port: int) -> Site:

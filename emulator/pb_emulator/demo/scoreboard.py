@@ -17,7 +17,9 @@ from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event, Setpoint, Summary
 from pb_proto.mqtt.topics import Topics, node_id
 
-_SHOWN_BEACONS, _SHOWN_EVENTS, _TREND_SLOTS = 16, 3, 48
+_SHOWN_BEACONS = 16
+_SHOWN_EVENTS = 3
+_TREND_SLOTS = 48
 _BLOCKS = "▁▂▃▄▅▆▇█"
 
 
@@ -25,8 +27,11 @@ class Scoreboard:
     """Expects all devices in one process."""
 
     def __init__(self, site: Site, link: Link, slots: int, warm_up_slots: int) -> None:
-        self._site, self._slots, self._warm_up_slots = site, slots, warm_up_slots
-        self.lived_slots, self.result = 0, Result()
+        self._site = site
+        self._slots = slots
+        self._warm_up_slots = warm_up_slots
+        self.lived_slots = 0
+        self.result = Result()
         self.summary: Summary | None = None
         self._lived: deque[Lived] = deque(maxlen=_TREND_SLOTS)
         self._events: deque[Event] = deque(maxlen=_SHOWN_EVENTS)
@@ -56,9 +61,11 @@ class Scoreboard:
         )
 
     def __rich__(self) -> RenderableType:
-        beacons, lived = self._site.beacons, list(self._lived)
+        beacons = self._site.beacons
+        lived = list(self._lived)
         trends = Table.grid(padding=(0, 2))
-        full_w, full_j = beacons.max_power_w.sum(), self._site.devices.capacity_j.max()
+        full_w = beacons.max_power_w.sum()
+        full_j = self._site.devices.capacity_j.max()
         trends.add_row("power", Text(_trend([s.radiated_w / (full_w or 1) for s in lived]), "blue"))
         trends.add_row(
             "lowest battery", Text(_trend([s.min_energy_j / full_j for s in lived]), "cyan")
@@ -96,7 +103,8 @@ class Scoreboard:
     def _on_lived(self, _topic: str, payload: bytes, _retained: bool) -> None:
         if self.finished:
             return
-        lived, result = Lived.decode(payload), self.result
+        lived = Lived.decode(payload)
+        result = self.result
         self._lived.append(lived)
         # A run that is cut short in its warm-up still has that much to show.
         if self.lived_slots == self._warm_up_slots:
@@ -105,7 +113,8 @@ class Scoreboard:
         result.outages += lived.outages
         weight = lived.devices / result.device_slots
         result.mean_power_w += weight * (lived.radiated_w - result.mean_power_w)
-        self.result, self.lived_slots = result, self.lived_slots + 1
+        self.result = result
+        self.lived_slots += 1
 
     def _on_summary(self, _topic: str, payload: bytes, _retained: bool) -> None:
         with suppress(BadMessage):

@@ -149,7 +149,9 @@ class Bench:
         power_w[row] = self._at_antenna_w(row, output_w)
         links = real_links(self._truth, site.links, np.arange(len(site.devices)), slot=0)
         awake = np.flatnonzero(links.apply(power_w) >= TAG_SENSITIVITY_W)
-        names = [plain_epc(site.devices.epc[device] or site.devices.ids[device]) for device in awake]
+        names = [
+            plain_epc(site.devices.epc[device] or site.devices.ids[device]) for device in awake
+        ]
         return [bytes.fromhex(name) for name in names if re.fullmatch("([0-9a-f]{4}){4,}", name)]
 
     def _radiate(self, valid_s: float = _AIR_VALID_S) -> None:

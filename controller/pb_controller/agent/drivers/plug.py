@@ -6,23 +6,16 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from pb_controller.agent.drivers import ANSWER_S, DriverError, Setup
+from pb_controller.files.acl import PlugTopics
 
 _MAX_ANSWER_BYTES = 16 * 1024
 _KEPT_ANSWERS = 256  # a plug also reports unasked, and nobody reads that between commands
 _CHECK_EVERY_S = 0.02
 
 Found = TypeVar("Found")
-
-
-class PlugTopics(NamedTuple):
-    """As filters, for subscriptions and the ACL."""
-
-    commands: tuple[str, ...]
-    answers: str
-    own: tuple[str, ...]  # all that the plug's firmware publishes on
 
 
 class NoAnswer(DriverError):

@@ -9,7 +9,8 @@ import secrets
 from typing import Any
 
 from pb_controller.agent.drivers import TIMER_STEP_S, DriverError, whole_steps
-from pb_controller.agent.drivers.plug import Plug, PlugTopics
+from pb_controller.agent.drivers.plug import Plug
+from pb_controller.files.acl import PlugTopics
 
 
 class Refused(DriverError):

@@ -8,7 +8,8 @@ from contextlib import suppress
 from typing import Any
 
 from pb_controller.agent.drivers import TIMER_STEP_S, whole_steps
-from pb_controller.agent.drivers.plug import NoAnswer, Plug, PlugTopics
+from pb_controller.agent.drivers.plug import NoAnswer, Plug
+from pb_controller.files.acl import PlugTopics
 
 _MAX_TENTHS = 111  # a larger `PulseTime` means whole seconds, plus 100
 _SLOW_ANSWER_S = 0.2  # a longer wait for the timer's confirmation is taken off the timer

@@ -10,7 +10,8 @@ from contextlib import suppress
 from typing import Any
 
 from pb_controller.agent.drivers import TIMER_STEP_S, DriverError, Setup, whole_steps
-from pb_controller.agent.drivers.plug import NoAnswer, Plug, PlugTopics
+from pb_controller.agent.drivers.plug import NoAnswer, Plug
+from pb_controller.files.acl import PlugTopics
 
 _DEFAULT_BASE_TOPIC = "zigbee2mqtt"
 _TEST_TIMER_S = 1.0

@@ -1,0 +1,78 @@
+"""`pbctl commission`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pb_controller.monitor.console.options import TimeoutOption
+from pb_controller.process.cli import (
+    HostOption,
+    PortOption,
+    SetOption,
+    SiteArgument,
+    SpeedOption,
+    overrides,
+)
+from pb_proto.errors import InputError, RunError
+
+
+def command(
+    site_path: SiteArgument,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The table to write. Default: gains.csv in the site."),
+    ] = None,
+    ids: Annotated[
+        list[str] | None,
+        typer.Option("--id", help="Measure this beacon; repeat for more. Default: all."),
+    ] = None,
+    slots: Annotated[
+        int, typer.Option(min=1, max=1000, help="Slots of readings at each power.")
+    ] = 5,
+    timeout: TimeoutOption = 10.0,
+    host: HostOption = None,
+    port: PortOption = None,
+    speed: SpeedOption = None,
+    set_: SetOption = None,
+) -> None:
+    """Measure link gains: raise one beacon at a time, through the running controller."""
+    import os
+    from functools import partial
+
+    from pb_controller.agent.commission import SETTLING_SLOTS, SHARES, Commissioning
+    from pb_controller.agent.interrupt import signals_interrupt
+    from pb_controller.files.load import load_site
+    from pb_controller.files.tables.writer import write_table
+    from pb_controller.monitor.console.view import duration
+
+    site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port, speed=speed))
+    for name in ids or []:
+        if name not in site.beacons.row_of:
+            raise InputError(f"--id {name}: the site has no such beacon")
+    beacons = sorted({site.beacons.row_of[name] for name in ids or site.beacons.ids})
+    folder = site_path if site_path.is_dir() else site_path.parent
+    output = output or folder / "gains.csv"
+    if output.is_dir() or not os.access(output.parent, os.W_OK):
+        raise InputError("cannot be written; name another file with -o", output)
+
+    say = partial(print, flush=True)
+    commissioning = Commissioning(site, slots, timeout, say)
+    all_slots = len(beacons) * len(SHARES) * (slots + SETTLING_SLOTS)
+    say(f"This takes {all_slots} slots, or {duration(all_slots * site.settings.real_slot_s)}.")
+    try:
+        with signals_interrupt():
+            commissioning.run(beacons)
+    finally:
+        # Hours of measurements are kept even if the rest is cut short.
+        if found := commissioning.rows():
+            gains_db = {link: 10 * math.log10(g) for link, g in site.measured_gains.items()}
+            gains_db |= {(row.device, row.beacon): row.gain_db for row in found}
+            table = [(*link, round(gain_db, 2)) for link, gain_db in gains_db.items()]
+            write_table(output, ["device", "beacon", "gain_db"], table)
+            say(f"Wrote {len(table)} links to {output}; the others keep the model's gain.")
+    if not found:
+        raise RunError("no link was measured, so nothing was written; more --slots may help")
+    relative = os.path.relpath(output, folder)
+    say(f'To use it, put gains = "{relative}" under [radio], and reload the controller.')
