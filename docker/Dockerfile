@@ -14,7 +14,7 @@ ENV PATH=/opt/pb-controller/bin:$PATH
 # Dependencies first, so that a change to the source does not install them again.
 COPY pyproject.toml constraints.txt /source/
 RUN cd /source \
-    && python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' \
+    && python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; extras = project["optional-dependencies"]; print(*project["dependencies"], *extras["llrp"], *extras["scpi"], sep="\n")' \
         > requirements.txt \
     && pip install --no-cache-dir -c constraints.txt -r requirements.txt
 
@@ -22,6 +22,8 @@ COPY . /source
 # The files' modes follow the umask of whoever checked them out.
 RUN pip install --no-cache-dir --no-deps /source \
     && install -D -m 644 -t /site /source/emulator/pb_emulator/demo/site/*.* \
+    && python -m pb_emulator.equipment.assign /site /equipped equipment \
+    && chmod -R a+rX /equipped \
     && install -m 644 /source/systemd/mosquitto.conf /etc/mosquitto/conf.d/pb-controller.conf \
     && install -m 644 /source/docker/mosquitto.conf /etc/mosquitto/mosquitto.conf \
     && chmod -R a+rX /opt/pb-controller/lib/*/site-packages/pb_*

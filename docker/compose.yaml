@@ -11,6 +11,7 @@ x-container: &container
     PB_MQTT__HOST: broker
     PB_MQTT__KEEPALIVE_S: "2"
     PB_SPEED: ${SPEED:-60}
+    PB_BEACONS: ${BEACON_TABLE:-/site/beacons.csv}
 
 x-health: &health
   interval: 5s
@@ -72,10 +73,29 @@ services:
       <<: *health
       test: mosquitto_sub -h broker -t pb/demo/beacon/b14/status -C 1 -W 4 | grep online
 
+  # With AGENT=1 these two take the place of those above.
+  equipment:
+    <<: *container
+    profiles: [agent]
+    command: pbemu equipment /site --listen 0.0.0.0
+    depends_on: [broker]
+    healthcheck:
+      <<: *health
+      test: mosquitto_sub -h broker -t 'pbemu/demo/air/+' -C 1 -W 4
+
+  agent:
+    <<: *container
+    profiles: [agent]
+    command: pbctl agent /site
+    depends_on: [equipment]
+    healthcheck:
+      <<: *health
+      test: mosquitto_sub -h broker -t pb/demo/beacon/b03/status -C 1 -W 4 | grep online
+
   devices-1:
     <<: *container
     command: pbemu device /site --share 1/2
-    depends_on: [beacons-1, beacons-2]
+    depends_on: [broker]
     healthcheck:
       <<: *health
       test: mosquitto_sub -h broker -t pb/demo/device/d01/battery -C 1 -W 125
@@ -83,7 +103,7 @@ services:
   devices-2:
     <<: *container
     command: pbemu device /site --share 2/2 --gateway hall
-    depends_on: [beacons-1, beacons-2]
+    depends_on: [broker]
     healthcheck:
       <<: *health
       test: mosquitto_sub -h broker -t pb/demo/gateway/hall/batteries -C 1 -W 125

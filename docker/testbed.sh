@@ -6,13 +6,20 @@ file=$(dirname "$0")/compose.yaml
 patience_s=300
 export COMPOSE_PROJECT_NAME="${COMPOSE_PROJECT_NAME:-pb-testbed}"
 
+# AGENT=1 drives the beacons through `pbctl agent` and emulated equipment.
+left_out="agent equipment"
+if [ "${AGENT:-0}" != 0 ]; then
+    left_out="beacons-1 beacons-2"
+    export BEACON_TABLE=/equipped/beacons.csv
+fi
+
 fail() {
     echo "error: $2" >&2
     exit "$1"
 }
 
 compose() {
-    $compose_program -f "$file" "$@"
+    $compose_program -f "$file" --profile agent "$@"
 }
 
 not_yet_healthy() {
@@ -23,7 +30,8 @@ not_yet_healthy() {
 
 up() {
     compose build >&2 || fail 1 "the image was not built; BASE_IMAGE names another base"
-    compose up --detach --remove-orphans >&2 ||
+    # shellcheck disable=SC2046,SC2086
+    compose up --detach --remove-orphans $(printf ' --scale %s=0' $left_out) >&2 ||
         fail 1 "it did not start; MQTT_PORT, DASHBOARD_PORT and METRICS_PORT name other ports"
     containers=$(compose ps --all --quiet)
     give_up_at=$(($(date +%s) + patience_s))

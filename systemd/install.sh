@@ -2,7 +2,7 @@
 # Installs or upgrades pb-controller as a systemd service. docs/deployment.md lists what goes where.
 set -eu
 
-usage="usage: systemd/install.sh [--no-broker] [SITE_FOLDER]"
+usage="usage: systemd/install.sh [--no-broker] [--agent | --agent-only] [SITE_FOLDER]"
 here=$(cd "$(dirname "$0")" && pwd)
 source_dir=$(dirname "$here")
 venv=/opt/pb-controller
@@ -33,7 +33,7 @@ install_packages() {
 
 install_program() {
     [ -x $venv/bin/pip ] || "$python" -m venv $venv
-    $venv/bin/pip install --quiet -c "$source_dir/constraints.txt" "${source_dir}[ledger,xlsx]"
+    $venv/bin/pip install --quiet -c "$source_dir/constraints.txt" "${source_dir}[ledger,xlsx,llrp,scpi]"
     ln -sf $venv/bin/pbctl $venv/bin/pbemu /usr/local/bin/
     install -D -m 644 "$here/pb-controller.sysusers" /etc/sysusers.d/pb-controller.conf
     systemd-sysusers /etc/sysusers.d/pb-controller.conf
@@ -78,15 +78,25 @@ install_broker() {
 install_units() {
     install -m 644 "$here"/*.service $units/
     systemctl daemon-reload
-    systemctl enable --quiet pb-controller
-    systemctl restart pb-controller || fail 1 "it did not start: see journalctl -u pb-controller"
+    for service in $services; do
+        systemctl enable --quiet "$service"
+        systemctl restart "$service" || fail 1 "$service did not start: see journalctl -u $service"
+    done
 }
 
 site=
 with_broker=true
+# An upgrade keeps the services that were chosen before.
+services=$(for unit in pb-controller pb-agent; do
+    if systemctl is-enabled --quiet $unit 2>/dev/null; then printf '%s ' $unit; fi
+done)
+services=${services% }
+services=${services:-pb-controller}
 for argument; do
     case $argument in
     --no-broker) with_broker=false ;;
+    --agent) services="pb-controller pb-agent" ;;
+    --agent-only) services=pb-agent ;;
     -h | --help) echo "$usage" && exit ;;
     -*) fail 2 "$usage" ;;
     *) [ -z "$site" ] || fail 2 "$usage" && site=${argument%/site.toml} ;;
@@ -96,10 +106,12 @@ done
 [ "$(id -u)" -eq 0 ] || fail 1 "run this as root"
 [ -d /run/systemd/system ] || fail 1 "this machine was not booted with systemd"
 
+if [ "$services" = pb-agent ]; then with_broker=false; fi
+
 umask 022
 install_packages
 install_program
 install_site
 if $with_broker; then install_broker; fi
 install_units
-echo "pb-controller is running. See it with: pbctl status $config"
+echo "Running: $services. See it with: pbctl status $config"

@@ -55,7 +55,7 @@ def test_it_runs_unprivileged_and_confined(service):
     verdict = service.sh("systemd-analyze security pb-controller").splitlines()[-1]
     print(verdict)
     assert float(re.search(r": (\d+\.\d)", verdict)[1]) <= 1.5
-    units = "pb-controller.service pb-beacon@b00.service pb-emulator@device.service"
+    units = "pb-controller.service pb-agent.service pb-beacon@b00.service pb-emulator@device.service"
     assert service.sh(f"systemd-analyze verify {units} 2>&1") == ""
     assert service.show("UnitFileState") == "enabled"
     assert service.show("LimitNOFILE", "mosquitto") == "262144"

@@ -145,3 +145,22 @@ def test_broker_frozen(bed):
         bed.docker("unpause", "broker")
     bed.watcher.next("controller/status", lambda status: status["state"] == "online")
     back_in_control(SITE, bed.watcher, bed.watcher.mark())
+
+
+def test_through_the_agent(testbed, testbed_env):
+    """It comes last, since it replaces the testbed of the other tests."""
+    bed = Bed(testbed_env | {"AGENT": "1"})
+    bed.up()
+    assert {"agent", "equipment"} == set(bed.containers) & {"agent", "equipment", "beacons-1"}
+    bed.whole()
+    bed.watcher.next("pbemu/demo/truth/+", lambda lived: lived["radiated_w"] > 0)
+
+    bed.docker("pause", "agent")
+    generators = [row % 5 == 4 for row in range(len(SITE.beacons))]
+    bed.watcher.next(
+        "pbemu/demo/air/+",
+        lambda air: all(g or not w for g, w in zip(generators, air["level_w"], strict=True)),
+    )
+    bed.docker("unpause", "agent")
+    bed.whole()
+    bed.watcher.close()

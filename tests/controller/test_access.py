@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from pb_controller.agent.equipment import plug_topics
+from pb_controller.commands.acl import command as acl_command
 from pb_controller.files.acl import mosquitto_acl, site_users, user_name
 from pb_proto.errors import InputError
 from pb_proto.mqtt.settings import MqttSettings
 from support.bench import KINDS, agent_for, bench_for, command, equipped_site
 from support.logins import login, password_config
-from support.rig import cli
 from support.sites import make_site
 
 # Who may write each topic under pb/lab/, besides the controller.
@@ -38,7 +38,7 @@ READS = {
     "gateway-hall": {"slot"},
     "beacon-b0": {"slot", "controller/stop", "beacon/b0/set", "beacon/b0/sign", "beacon/b0/head"},
     "viewer": set(WRITERS),
-    "operator": set(WRITERS),
+    "operator": {*WRITERS, "some/where/d0/reading"},
 }
 USERS = ["controller", "emulator", "homeassistant", "foreign", *READS]
 
@@ -52,10 +52,11 @@ def start_broker(rig, acl, users=USERS):
     rig.start_broker(password_config(rig.folder, users) + f"acl_file {rig.folder}/acl")
 
 
-def test_each_user_speaks_and_hears_only_what_is_its_own(rig):
+def test_each_user_speaks_and_hears_only_what_is_its_own(rig, capfd):
     foreign = [{"topic": "+/+/{id}/reading", "unit": "J"}]
     rig.write(lab(home_assistant={"enabled": True}, foreign=foreign))
-    start_broker(rig, cli("pbctl", "acl", rig.site_dir, "--gateway", "hall", "--emulator").stdout)
+    acl_command(rig.site_dir, ["hall"], emulator=True)
+    start_broker(rig, capfd.readouterr().out)
     clients = {user: rig.watch(login=login(user)).ready() for user in USERS}
     for user, client in clients.items():
         for topic in WRITERS:

@@ -11,9 +11,9 @@ from pb_controller.agent.equipment import by_transmitter, make_driver, make_sche
 from pb_controller.agent.schedule import Port
 from pb_controller.agent.tags import TagCounts
 from pb_controller.agent.transmitter import Transmitter
-from pb_controller.daemon.systemd import Supervisor
 from pb_controller.model.site import Site
 from pb_controller.process.mailbox import Mailbox
+from pb_controller.process.systemd import Supervisor
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import (
