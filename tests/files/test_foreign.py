@@ -19,10 +19,10 @@ SENML = [
 ]
 
 
-def reader_of(device=None, **source):
+def reader_of(store=None, **source):
     """For a site with the devices d0 and one named by its EUI, which hold 2 J."""
     source = {"topic": "z/{id}", "unit": "percent"} | source
-    site = make_site([[0, 0]], [[1, 0]], foreign=[source], device=device or {"capacity_j": 2})
+    site = make_site([[0, 0]], [[1, 0]], foreign=[source], device=store or {"capacity_j": 2})
     devices = Devices.build(
         ["d0", EUI], np.zeros((2, 2)), site.settings.device, epc=np.array(["e200ab", ""])
     )

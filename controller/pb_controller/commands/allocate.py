@@ -8,18 +8,24 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pb_controller.process.cli import JsonOption, SetOption, SiteArgument, overrides
+from pb_proto.errors import InputError
 
 if TYPE_CHECKING:
     from pb_controller.core.inputs import Reports
     from pb_controller.model.site import Site
 
 _MAX_LINES = 40
+_PERCENT = ("battery_pct", "soc_pct", "state_of_charge_pct", "level_pct", "percent")
 
 
 def command(
     site_path: SiteArgument,
-    batteries: Annotated[Path, typer.Option(help="A table of id and energy_j (or voltage_v).")],
-    policy: Annotated[str | None, typer.Option(help="predictive, lp or approx.")] = None,
+    batteries: Annotated[
+        Path, typer.Option(help="A table of id and energy_j, voltage_v or charge_pct.")
+    ],
+    policy: Annotated[
+        str | None, typer.Option(help="predictive, lp, approx, or your own as MODULE:NAME.")
+    ] = None,
     as_json: JsonOption = False,
     set_: SetOption = None,
 ) -> None:
@@ -29,6 +35,7 @@ def command(
     from pb_controller.core.slot import run_slot
     from pb_controller.core.state import initial_state
     from pb_controller.files.load import load_site
+    from pb_controller.plugins.loading import running_policy
     from pb_controller.solvers.solve import preload
 
     site = load_site(site_path, overrides(set_, control__policy=policy))
@@ -36,12 +43,16 @@ def command(
     if missing := len(site.devices) - len(reports.device):
         typer.echo(f"{missing} devices are not in {batteries}, and count as never heard", err=True)
     preload(len(site.devices), len(site.beacons))
-    started = time.perf_counter()
-    inputs = Inputs.plain(site, 1, reports, elapsed_slots=0.0, held_slots=0.0)
-    outcome = run_slot(site, initial_state(site), inputs)
-    solve_s = time.perf_counter() - started
+    with running_policy(site.settings) as chosen_policy:
+        started = time.perf_counter()
+        inputs = Inputs.plain(site, 1, reports, elapsed_slots=0.0, held_slots=0.0)
+        outcome = run_slot(site, initial_state(site), inputs, policy=chosen_policy)
+        solve_s = time.perf_counter() - started
+    if outcome.policy_failure:
+        typer.echo(f"warning: {outcome.policy_failure}", err=True)
 
-    setpoints, short = outcome.setpoints, outcome.shortfall_j.nonzero()[0]
+    setpoints = outcome.setpoints
+    short = outcome.shortfall_j.nonzero()[0]
     beacons = list(
         zip(site.beacons.ids, setpoints.level_w.tolist(), setpoints.duty.tolist(), strict=True)
     )
@@ -73,30 +84,35 @@ def command(
 def _read_batteries(path: Path, site: "Site") -> "Reports":
     import numpy as np
 
+    from pb_controller.commands._readings import usable_energy_j
     from pb_controller.core.inputs import Reports
     from pb_controller.files.tables.reader import Column, read_table
 
-    table = read_table(
-        path,
-        [
-            Column("id", "id"),
-            Column("energy_j", required=False, aliases=("battery",)),
-            Column("voltage_v", required=False),
-        ],
-    )
-    energy_j, voltage_v = table.numbers("energy_j").copy(), table.numbers("voltage_v")
-    rows: dict[int, None] = {}
-    for line, name in enumerate(table.texts("id")):
+    battery = ("battery", "batt", "bat", "stored", "remaining", "level")
+    columns = [
+        Column("id", "id"),
+        Column("energy_j", required=False, aliases=("battery",), qualifiers=battery),
+        Column("voltage_v", required=False, new_aliases=("battery_v", "vbat"), qualifiers=battery),
+        Column("charge_pct", required=False, new_aliases=_PERCENT, qualifiers=battery, is_new=True),
+    ]
+    table = read_table(path, columns, site.settings.tables, sheet_names=("batteries", "readings"))
+    if not any(table.has(column.name) for column in columns[1:]):
+        raise InputError("needs a column energy_j, voltage_v or charge_pct", path)
+    energy_j = table.numbers("energy_j")
+    voltage_v = table.numbers("voltage_v")
+    charge_pct = table.numbers("charge_pct")
+    rows = []
+    for index, name in enumerate(table.texts("id")):
         row = site.devices.row_of.get(name)
-        if row is None or row in rows:
-            cause = "is not a device of this site" if row is None else "is listed twice"
-            raise table.error(line, f"{name!r} {cause}")
-        rows[row] = None
-        if np.isnan(energy_j[line]) and voltage_v[line] >= 0:
-            energy_j[line] = site.energy_from_voltage_j(row, voltage_v[line])
-        if np.isnan(energy_j[line]):
-            cause = "needs energy_j, or voltage_v with a capacitance_f or voltage_table"
-            raise table.error(line, f"{name!r} {cause}")
-        if not 0 <= energy_j[line] <= (capacity_j := site.devices.capacity_j[row]):
-            raise table.error(line, f"{energy_j[line]:g} J is outside 0 to {capacity_j:g} J")
-    return Reports.of(np.array(list(rows), dtype=np.int64), energy_j)
+        if row is None:
+            raise table.error(index, f"{name!r} is not a device of this site")
+        rows.append(row)
+        if np.isnan(energy_j[index]) and np.isnan(voltage_v[index]):
+            if np.isnan(charge_pct[index]):
+                raise table.error(index, f"{name!r} needs energy_j, voltage_v or charge_pct")
+            energy_j[index] = charge_pct[index] / 100 * site.devices.capacity_j[row]
+        try:
+            energy_j[index] = usable_energy_j(site, row, energy_j[index], voltage_v[index])
+        except ValueError as error:
+            raise table.error(index, f"{name!r}: {error}") from None
+    return Reports.of(np.array(rows, dtype=np.int64), energy_j)
