@@ -12,8 +12,10 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
+from queue import SimpleQueue
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -60,11 +62,14 @@ def make_site(devices: int, slot_s: float, port: int) -> Site:
 
 
 def publish_slots(site: Site, link: Link, slots: int) -> None:
-    topics, tree = Topics(site.settings.name), RetainedTree(site, link, lambda job: job())
+    topics = Topics(site.settings.name)
+    jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+    tree = RetainedTree(site, post=jobs.put)
     link.start()
     link.ready.wait()
     link.publish(topics.controller_status, ONLINE, retain=True)
     tree.connected()
+    jobs.get()()  # once its own connection is up, it publishes the layout
     core_s, telemetry_s, slot_s = 0.0, [], site.settings.real_slot_s
     mark_s, due_at = time.thread_time(), time.monotonic()
     for step in steps(site, load_truth(site, None, 0), slots):
@@ -88,6 +93,7 @@ def publish_slots(site: Site, link: Link, slots: int) -> None:
         # Long slots are cut short, but to no less than the telemetry would rest.
         time.sleep(max(min(due_at - time.monotonic(), 0.5 + 70 * telemetry_s[-1]), 0))
         mark_s = time.thread_time()
+    tree.close()
     print(
         f"telemetry on the control thread: {np.mean(telemetry_s) * 1e3:.2f} ms a slot "
         f"({np.mean(telemetry_s) / slot_s:.2%} of it), at most {max(telemetry_s) * 1e3:.0f} ms; "
@@ -112,7 +118,7 @@ def time_map(browser: str, url: str, picture: Path | None) -> None:
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=browser).new_page()
         page.goto(url)
-        page.wait_for_selector("#lowest-note button")
+        page.wait_for_selector("#served span")
         page.evaluate(FRAME_MS)  # to warm up
         before_s, frame_ms = cpu_s(), page.evaluate(FRAME_MS)
         cpu_ms = (cpu_s() - before_s) * 1e3 / 40

@@ -14,6 +14,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No controller completes slots at {{ $labels.site }}; beacons fall to their failsafe."
+      - alert: PbBeaconExcessPower
+        expr: pb_beacons_excess > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A beacon at {{ $labels.site }} reports more power than it was told; `pbctl status` names it."
       - alert: PbEmergencyStop
         expr: pb_stopped == 1
         for: 10m
@@ -21,7 +26,7 @@ groups:
         annotations:
           summary: "{{ $labels.site }} is still stopped and its batteries drain; `pbctl resume` ends that."
       - alert: PbBatteryLow
-        expr: pb_min_energy_joules < pb_threshold_joules / 2
+        expr: pb_min_reserve_ratio < 0.5
         for: 10m
         labels: {severity: critical}
         annotations:

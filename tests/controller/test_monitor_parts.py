@@ -1,5 +1,4 @@
 import json
-import time
 from dataclasses import replace
 from itertools import cycle, pairwise
 from types import SimpleNamespace
@@ -8,30 +7,20 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from rich.console import Console
 
-from pb_controller.core.inputs import Inputs, Reports
-from pb_controller.core.slot import run_slot
-from pb_controller.core.state import initial_state
 from pb_controller.daemon.events import MAX_EVENTS_PER_SLOT, REPEAT_AFTER_SLOTS, Events
 from pb_controller.monitor.console.screen import site_screen
-from pb_controller.monitor.console.view import SiteView
-from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
-from pb_controller.monitor.retained.nodes import NodeStories
-from pb_controller.monitor.retained.rota import Rota
+from pb_controller.monitor.retained.bulk import make_layout
+from pb_controller.monitor.retained.refresh_queue import RefreshQueue
 from pb_controller.monitor.schemas import SUFFIX, payload_schemas
-from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
-from pb_proto.mqtt.messages import Event, Summary
+from pb_proto.mqtt.link import MAX_PACKET_BYTES
+from pb_proto.mqtt.messages import Event
+from support.displays import facts_of, live_view, printed
 from support.sites import ROOT, make_site, reference_layout_m
 
 
-def stories_of(site, energy_j):
-    reports = Reports.of(np.arange(len(energy_j)), np.array(energy_j))
-    return NodeStories(run_slot(site, initial_state(site), Inputs.plain(site, 1, reports)))
-
-
 def test_the_schemas_in_the_docs_are_current():
-    files = (ROOT / "docs" / "schemas").iterdir()
+    files = (ROOT / "docs" / "schemas").glob(f"*{SUFFIX}")
     stored = {path.name.removesuffix(SUFFIX): json.loads(path.read_text()) for path in files}
     assert stored.keys() >= {"report", "snapshot", "lived"}
     assert stored == payload_schemas(), "run `pbctl schemas -o docs/schemas`; delete old files"
@@ -41,22 +30,22 @@ def test_the_schemas_in_the_docs_are_current():
 def test_a_beacon_names_the_devices_that_set_its_power(policy):
     # d0 is nearer to b0, but d1 is emptier; d2 needs nothing.
     site = make_site([[1, 0], [0, 1.2], [9, 1]], [[0, 0], [9, 0]], control={"policy": policy})
-    stories = stories_of(site, [0.24, 0.2, 0.9])
-    assert [stories.info("beacon", row).set_by for row in (0, 1)] == [["d1"], []]
+    facts = facts_of(site, [0.24, 0.2, 0.9])
+    assert [facts.info("beacon", row).set_by for row in (0, 1)] == [["d1"], []]
 
 
-def test_the_rota_tells_new_trouble_first_and_starves_nobody():
-    rota, trouble, told = Rota(100), np.zeros(100, dtype=np.int64), []
+def test_the_refresh_queue_takes_new_trouble_first_and_starves_nobody():
+    queue, trouble, told = RefreshQueue(100), np.zeros(100, dtype=np.int64), []
     trouble[50:] = 1
     for _ in range(30):
-        rows = rota.next_rows(trouble, 10)
+        rows = queue.next_rows(trouble, 10)
         for row in rows:
-            rota.told(row, trouble[row])
+            queue.published(row, trouble[row])
         told.append(rows)
     assert sum(row >= 50 for row in told[0]) == 8
     assert set(np.ravel(told)) == set(range(100))
     trouble[told[-1][-1]] = 4
-    assert rota.next_rows(trouble, 10)[0] == told[-1][-1]
+    assert queue.next_rows(trouble, 10)[0] == told[-1][-1]
 
 
 @pytest.mark.parametrize(("id_length", "thinned"), [(8, False), (128, True)])
@@ -70,16 +59,11 @@ def test_the_layout_of_a_hundred_thousand_devices_fits_a_packet(id_length, thinn
 
 def test_the_status_screen_keeps_control_codes_from_the_terminal():
     site = make_site(reference_layout_m(0), reference_layout_m(1)[:20])
-    view = SiteView(site.settings, Link(site.settings.mqtt, "never-started"))
-    view.snapshot = make_snapshot(stories_of(site, [0.1] * 64), make_layout(site), time.time())
-    counts = dict.fromkeys(["reports_accepted", "reports_rejected", "devices_short"], 1)
-    view.summary = Summary(slot=1, total_power_w=9, min_energy_j=0.1, solve_s=0.1, **counts)
+    view = live_view(facts_of(site, [0.1] * 64))
     view.events.append((0, Event(kind="report_rejected", id="\x1b[2J[red]x", reason="unknown")))
-    console = Console(width=80, color_system=None)
-    with console.capture() as screen:
-        console.print(site_screen(view))
-    assert "?[2J[red]x" in screen.get()
-    assert "\x1b" not in screen.get()
+    screen = printed(site_screen(view))
+    assert "?[2J[red]x" in screen
+    assert "\x1b" not in screen
 
 
 def test_events_are_not_repeated_and_a_flood_is_cut_with_rejections_first():

@@ -17,6 +17,10 @@ from support.rig import PATIENCE_S, eventually
 from support.sites import make_site
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;"
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium (Debian: chromium)"),
+]
 COLOURS_ON_MAP = """() => {
   const map = document.getElementById("map");
   const { data } = map.getContext("2d").getImageData(0, 0, map.width, map.height);
@@ -59,13 +63,16 @@ def test_it_shows_a_live_site_and_says_when_that_is_stale(rig, page):
     expect(banner).to_contain_text("No controller is running")
     rig.controller()
     expect(state).to_have_text("live")
-    expect(page.locator("#served")).to_have_text("1 of 2")
+    expect(banner).to_contain_text("Nothing has been heard")
+    expect(page.locator("#served")).to_have_text("0 of 2")
+    expect(page.locator("#lowest")).to_have_text("\N{EN DASH}")
     expect(page.locator("#events")).to_contain_text(MARKUP)
 
     # The page may still shift under the pointer as it fills.
     picked = page.locator("#node-id")
     eventually(lambda: page.locator("#map").click() or picked.text_content() == "d0", "a pick")
-    expect(page.locator("#node-facts")).to_contain_text("Harvests")
+    expect(page.locator("#node-facts")).to_contain_text("unknown: never heard")
+    expect(page.locator("#node-bar")).to_be_hidden()
     page.locator("#troubled button", has_text="<img").dispatch_event("click")
     expect(page.locator("#node-id")).to_have_text(MARKUP)
     expect(page.locator("#node-trouble")).to_contain_text("needs a beacon nearer than b0")

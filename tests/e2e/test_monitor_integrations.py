@@ -81,6 +81,7 @@ def test_the_tree_and_discovery_come_back_after_a_broker_restart_with_no_new_slo
             for rule in part.get("availability", config["availability"]):
                 assert rendered(rule["value_template"], tree, rule["topic"]) == "online"
     assert states["pb_lab_controller_stop"] == "OFF"
+    assert states["pb_lab_controller_lowest"] == states["pb_lab_device_d0_battery"] == "None"
     assert float(states["pb_lab_beacon_b0_power"]) == tree["beacon/b0/info"]["power_w"]
 
     mark = seen.ready().mark()
@@ -108,6 +109,7 @@ def promtool(*arguments, text=None):
 
 
 @pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool (Debian: prometheus)")
+@pytest.mark.slow
 def test_promtool_accepts_the_metrics_and_the_example_rules(rig):
     port = free_port()
     rig.up(small_site(speed=1200, metrics={"port": port}), "controller").next("summary")
@@ -117,6 +119,7 @@ def test_promtool_accepts_the_metrics_and_the_example_rules(rig):
     promtool("test", "rules", PROMETHEUS / "alerts_test.yml")
 
 
+@pytest.mark.slow
 def test_metrics_health_and_a_reload_that_removes_nodes(rig):
     port = free_port()
     site = small_site(speed=1200, metrics={"port": port}, home_assistant={"enabled": True})
@@ -143,6 +146,7 @@ def test_metrics_health_and_a_reload_that_removes_nodes(rig):
     assert "telemetry failed" not in rig.log()
 
 
+@pytest.mark.slow
 def test_the_foreign_examples_become_reports(rig):
     folder = ROOT / "examples" / "foreign"
     seen = rig.up(load_site(folder, {"speed": 600}), "controller")

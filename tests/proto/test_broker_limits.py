@@ -72,6 +72,7 @@ def test_an_address_that_cannot_work_is_refused_with_the_settings(host, cause):
     assert "secret" not in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_websockets_work_with_and_without_tls_and_a_wrong_kind_of_port_is_named(rig, link_to):
     certify(rig.folder, "ca", None, None)
     certify(rig.folder, "broker", "ca", "127.0.0.1")

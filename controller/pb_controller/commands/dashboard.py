@@ -2,13 +2,16 @@
 
 import math
 from contextlib import closing
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pb_controller.monitor.console.options import read_settings
-from pb_controller.process.cli import HostOption, PortOption, SetOption, SiteArgument
+from pb_controller.process.cli import HostOption, PortOption, SetOption, SiteArgument, overrides
 from pb_proto.errors import RunError
+
+if TYPE_CHECKING:
+    from pb_controller.model.site import Site
 
 
 def command(
@@ -32,9 +35,16 @@ def command(
     from pb_proto.mqtt.link import Link
 
     configure_logs()
-    settings, mailbox = read_settings(site, host, port, set_), Mailbox()
+    settings = read_settings(site, host, port, set_)
+    mailbox = Mailbox()
+
+    def load() -> "Site":
+        from pb_controller.files.load import load_site
+
+        return load_site(site, overrides(set_))
+
     with closing(Link(settings.mqtt, "dashboard")) as link:
-        pages = Dashboard(settings, link).pages()
+        pages = Dashboard(settings, link, load).pages()
         try:
             server = WebServer(listen, http_port, pages, host_check([listen, *(allow_host or [])]))
         except OSError as error:

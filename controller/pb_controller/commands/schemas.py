@@ -14,6 +14,7 @@ def command(
     ] = None,
 ) -> None:
     """Print the JSON Schema of every MQTT payload, by name."""
+    from pb_controller.files.output import write_output
     from pb_controller.monitor.schemas import SUFFIX, payload_schemas
 
     schemas = payload_schemas()
@@ -22,5 +23,5 @@ def command(
         return
     output.mkdir(parents=True, exist_ok=True)
     for name, schema in schemas.items():
-        (output / f"{name}{SUFFIX}").write_text(json.dumps(schema, indent=2) + "\n")
+        write_output(output / f"{name}{SUFFIX}", f"{json.dumps(schema, indent=2)}\n".encode())
     typer.echo(f"{len(schemas)} schemas written to {output}", err=True)

@@ -13,7 +13,8 @@ from urllib.parse import parse_qsl
 
 import structlog
 
-_MAX_CONNECTIONS, _IDLE_S = 64, 10.0
+_MAX_CONNECTIONS = 64  # each has a thread
+_IDLE_S = 10.0
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
@@ -51,7 +52,8 @@ class WebServer(socketserver.ThreadingTCPServer):
         pages: Mapping[str, Page],
         answers_to: Callable[[str], bool] = lambda host_header: True,
     ) -> None:
-        self.pages, self.answers_to = pages, answers_to
+        self.pages = pages
+        self.answers_to = answers_to
         self._vacancies = threading.Semaphore(_MAX_CONNECTIONS)
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
         super().__init__((address, port), _Handler)
@@ -79,7 +81,9 @@ class WebServer(socketserver.ThreadingTCPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: WebServer
-    server_version, sys_version, timeout = "pb-controller", "", _IDLE_S
+    server_version = "pb-controller"
+    sys_version = ""
+    timeout = _IDLE_S
 
     def do_GET(self) -> None:
         self.wfile.write(self._send_head().body)

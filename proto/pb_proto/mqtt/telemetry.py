@@ -7,6 +7,7 @@ from pb_proto.mqtt.topics import Topics
 
 NodeKind = Literal["device", "beacon"]
 KINDS: tuple[NodeKind, ...] = ("beacon", "device")
+Basis = Literal["measured", "estimated", "assumed"]
 
 
 class TelemetryTopics(Topics):
@@ -39,6 +40,18 @@ class DeviceInfo(Message):
     """0 while its reports are not believed."""
     heard_ago_s: float | None = None
     """Site seconds from its last report to `slot`. Absent if it was never heard."""
+    basis: Basis | None = None
+    """What `energy_j` rests on: a reading in this slot, an earlier one, or the model alone."""
+    measured_ago_s: float | None = None
+    """Site seconds from its last believed reading to `slot`. Absent if there was none."""
+    reserve_j: float | None = None
+    """The energy that it should not fall below."""
+    ambient_w: float | None = None
+    """What it has been found to get from other sources, such as a solar cell."""
+    interval_s: float | None = None
+    """Only for a tag, which has no battery to show: how often it should be heard."""
+    heard_interval_s: float | None = None
+    """How often a tag is heard. Absent until that has been measured."""
     trouble: str = ""
     """Any of short, distrusted, silent, link_blocked and position_refused, with commas between."""
     reason: str = ""
@@ -59,8 +72,14 @@ class BeaconInfo(Message):
     """The power at which an operator holds it."""
     set_by: list[str] = []
     """The devices that would fall short of their need if it radiated less; nearest first."""
+    heard: int = 1
+    """0 for a beacon that has never sent a status or a state, and is assumed to obey."""
+    supply_w: float | None = None
+    """Its mean draw from the mains, by `idle_w` and `efficiency`. Absent if neither is stated."""
+    excess_w: float | None = None
+    """The power that it reports, while that is more than it was told."""
     trouble: str = ""
-    """Any of down, weak and holds_back, with commas between."""
+    """Any of down, weak, holds_back and excess_power, with commas between."""
     reason: str = ""
 
 
@@ -94,6 +113,42 @@ class Troubled(Payload):
     reason: str
 
 
+class LowestBattery(Payload):
+    """The emptiest battery, as a share of its capacity, among those known from readings."""
+
+    id: str
+    energy_j: float
+    capacity_j: float
+    reserve_j: float
+
+
+class Census(Payload):
+    """Counts of nodes, all from the snapshot's own slot."""
+
+    devices: int
+    devices_served: int
+    """Those known from their own messages, and not short."""
+    devices_unheard: int
+    """Those from which nothing has ever come."""
+    devices_assumed: int
+    """Those known from the model alone: never heard, silent or distrusted."""
+    tags: int
+    """The devices without a gauge."""
+    beacons: int
+    beacons_unheard: int
+    """Those that have never sent a status or a state."""
+    troubles: dict[str, int]
+    """By the name of each trouble that any node has. Devices never heard are left out of silent."""
+
+
+class Presence(Payload):
+    """The occupied areas that are tied to a sensor."""
+
+    areas: int
+    vacant: list[int]
+    """Those whose limit is lifted now, as indices into the layout's `occupied_m`."""
+
+
 class Snapshot(Message):
     """`snapshot`: retained; the whole site in one message, at most five times a second."""
 
@@ -107,20 +162,31 @@ class Snapshot(Message):
     full_power_w: float
     """The summed `max_power_w`."""
     lowest_device: str
-    """The one with the least energy."""
+    """The one with the least energy, known or assumed."""
+    lowest_battery: LowestBattery | None = None
+    """Absent while no battery is known."""
+    census: Census | None = None
+    supply_w: float | None = None
+    """The beacons' summed draw from the mains. Absent unless the site states it."""
+    excess_w: dict[str, float] = {}
+    """The first few beacons that report more power than they were told, and what they report."""
+    presence: Presence | None = None
     strongest_beacons_w: dict[str, float]
     overrides_w: dict[str, float]
     troubled_count: int
     troubled: list[Troubled]
     """The first few: beacons, then the emptiest devices."""
     device_charge: str
-    """A column of uint8: percent of capacity."""
+    """A column of uint8: percent of capacity. For a tag, its packet rate in percent of its due."""
+    device_flags: str | None = None
+    """A column of uint8: 1 known from the model alone, 2 a tag."""
     device_trouble: str
-    """A column of uint8: 1 short, 2 distrusted, 4 silent, 8 link blocked, 16 position refused."""
+    """A column of uint8: 1 short, 2 distrusted, 4 silent, 8 link blocked, 16 position refused,
+    32 any other trouble."""
     beacon_load: str
     """A column of uint8: percent of its highest power, rounded up."""
     beacon_trouble: str
-    """A column of uint8: 32 down, 64 weak, 128 holds back."""
+    """A column of uint8: 32 down, 64 weak, 128 holds back, 1 any other trouble."""
     device_xy: str | None = None
     """As in the layout; only where nodes move."""
     beacon_xy: str | None = None

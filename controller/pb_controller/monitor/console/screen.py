@@ -1,19 +1,23 @@
 """`pbctl status` for people: a site or one node, on one screen."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from pb_controller.monitor.console.view import SiteView, duration
+from pb_controller.monitor.console.story import duration, node_story, trouble_words
+from pb_controller.monitor.console.view import SiteView, is_all_well
 from pb_proto.mqtt.messages import Event
-from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, Snapshot
+from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo
 
-_STYLES = {"live": "blue", "starting": "yellow"}
-_SHOWN_TROUBLES, _SHOWN_EVENTS, _SHOWN_OVERRIDES = 3, 3, 4
-_BAR_CELLS, _BEACONS_PER_LINE = 20, 4
+# These keep a site within 24 lines of 80 characters.
+_SHOWN_TROUBLES = 3
+_SHOWN_EVENTS = 3
+_SHOWN_OVERRIDES = 4
+_BAR_CELLS = 20
+_BEACONS_PER_LINE = 4
 
 Row = tuple[str, str | RenderableType]
 
@@ -24,35 +28,43 @@ def plain(text: str) -> str:
 
 
 def site_screen(view: SiteView) -> RenderableType:
-    report, snapshot = view.report(), view.snapshot
-    if snapshot is None or view.summary is None:
+    report = view.report()
+    if "notes" not in report:
         return _heading(report)
-    events = [
-        ("" if n else "Events", _event_line(e))
-        for n, (_, e) in enumerate(list(view.events)[-_SHOWN_EVENTS:])
-    ]
-    return Group(_heading(report), _table([*_site_rows(report, snapshot), *events]))
+    events = [_event_line(event) for _, event in list(view.events)[-_SHOWN_EVENTS:]]
+    rows = [*_site_rows(report), *_labelled("Events", events)]
+    return Group(_heading(report), _table(rows))
 
 
 def node_screen(view: SiteView, node_id: str, info: DeviceInfo | BeaconInfo) -> RenderableType:
-    rows = _device_rows(info) if isinstance(info, DeviceInfo) else _beacon_rows(info, view.stopped)
+    story = node_story(info, view.stopped)
+    facts = list(story.facts.items())
+    if story.bar is not None:
+        label, text = facts[0]
+        facts[0] = (label, f"{_bar(story.bar)} {text}")
     title = "Device" if isinstance(info, DeviceInfo) else "Beacon"
-    trouble = f"{info.trouble.replace(',', ', ')}: {info.reason}" if info.trouble else "none"
-    about: Row = (title, f"{node_id}, as of slot {info.slot}")
-    return Group(_heading(view.report()), _table([about, *rows, ("Trouble", trouble)]))
+    trouble = f"{story.trouble}: {story.reason}" if story.trouble else "none"
+    rows: list[Row] = [(title, f"{node_id}, as of slot {info.slot}"), *facts, ("Trouble", trouble)]
+    return Group(_heading(view.report()), _table(rows))
+
+
+def _labelled(label: str, lines: Sequence[str | Text]) -> Iterator[Row]:
+    for number, line in enumerate(lines):
+        yield "" if number else label, line
 
 
 def _event_line(event: Event) -> Text:
-    what = f"{event.slot} {event.kind} {event.id or ''}".strip()
+    what = f"{event.slot} {trouble_words(event.kind)} {event.id or ''}".strip()
     return Text(plain(f"{what}: {event.reason}"), no_wrap=True, overflow="ellipsis")
 
 
 def _heading(report: dict[str, Any]) -> Text:
-    style = "yellow" if report.get("troubled_count") and report["state"] == "live" else None
-    style = style or _STYLES.get(report["state"], "red")
+    colour = "red"
+    if report["state"] in ("live", "starting") and not report.get("excess_w"):
+        colour = "blue" if is_all_well(report) else "yellow"
     heading = Text.assemble(
         (f"{report['site']} ", "bold"),
-        (f" {report['state'].upper()} ", f"bold reverse {style}"),
+        (f" {report['state'].upper()} ", f"bold reverse {colour}"),
         f" {plain(report['detail'])}",
     )
     if "policy" in report and report["age_s"] is not None:
@@ -62,44 +74,55 @@ def _heading(report: dict[str, Any]) -> Text:
     return heading
 
 
-def _site_rows(report: dict[str, Any], snapshot: Snapshot) -> Iterator[Row]:
-    power_w, full_w = report["total_power_w"] * (not report["stopped"]), snapshot.full_power_w
-    daily = f"{power_w * 24 / 1000:,.2f} kWh a day"
-    yield "Power", f"{_bar(power_w, full_w)} {power_w:,.1f} of {full_w:,g} W, {daily}"
-    yield (
-        "Lowest",
-        f"{report['min_energy_j']:.3g} J in {snapshot.lowest_device}; "
-        f"the reserve is {snapshot.threshold_j:g} J",
-    )
-    yield (
-        "Devices",
-        "{devices:,}: {devices_short:,} short, {devices_silent:,} silent, "
-        "{devices_distrusted:,} distrusted".format_map(report),
-    )
-    yield (
-        "Reports",
-        "{reports_accepted:,} accepted, {reports_rejected:,} rejected; ".format_map(report)
-        + f"solved in {report['solve_s'] * 1e3:,.0f} ms",
-    )
-    strongest = snapshot.strongest_beacons_w
-    more = f"; the {len(strongest)} strongest:" * (report["beacons"] > len(strongest))
-    yield "Beacons", "{beacons:,}: {beacons_down:,} down".format_map(report) + more
+def _site_rows(report: dict[str, Any]) -> Iterator[Row]:
+    yield from _power_rows(report)
+    notes = report["notes"]
+    census = report["census"]
+    if lowest := report["lowest_battery"]:
+        share = lowest["energy_j"] / lowest["capacity_j"]
+        yield "Lowest", f"{lowest['id']} at {share:.0%}: {notes['lowest']}"
+    else:
+        yield "Lowest", notes["lowest"]
+    served = "{devices_served:,} of {devices:,} known to be served".format_map(census)
+    yield "Devices", f"{served}; {notes['devices']}"
+    reports = "{reports_accepted:,} accepted, {reports_rejected:,} rejected".format_map(report)
+    yield "Reports", f"{reports}; solved in {report['solve_s'] * 1e3:,.0f} ms"
+    if "presence" in notes:
+        yield "Presence", notes["presence"]
+    yield from _beacon_rows(report)
+    shown = report["troubled"][:_SHOWN_TROUBLES]
+    lines = [f"{node['id']} ({trouble_words(node['trouble'])}): {node['reason']}" for node in shown]
+    if (rest := report["troubled_count"] - len(shown)) > 0:
+        lines.append(f"and {rest:,} more; `pbctl status SITE ID` explains any node")
+    yield from _labelled("Trouble", lines)
+
+
+def _power_rows(report: dict[str, Any]) -> Iterator[Row]:
+    notes = report["notes"]
+    running = not report["stopped"]
+    power_w = report["total_power_w"] * running
+    full_w = report["full_power_w"]
+    level = f"{power_w:,.{1 if full_w >= 10 else 2}f} of {round(full_w, 2):,g} W"
+    yield "Power", f"{_bar(power_w / (full_w or 1))} {level} {notes['power']}"
+    if "supply" in notes:
+        yield "Supply", f"{report['supply_w'] * running:,.1f} W from the mains, {notes['supply']}"
+
+
+def _beacon_rows(report: dict[str, Any]) -> Iterator[Row]:
+    count = report["census"]["beacons"]
+    strongest_w = report["strongest_beacons_w"]
+    more = f"; the {len(strongest_w)} strongest:" if count > len(strongest_w) else ""
+    yield "Beacons", f"{count:,}: {report['notes']['beacons']}{more}"
     if not report["stopped"]:
-        yield "", _beacon_grid(strongest)
-    if held := [f"{name} at {power_w:g} W" for name, power_w in snapshot.overrides_w.items()]:
-        yield (
-            "Override",
-            ", ".join(held[:_SHOWN_OVERRIDES]) + ", ..." * (len(held) > _SHOWN_OVERRIDES),
-        )
-    shown = snapshot.troubled[:_SHOWN_TROUBLES]
-    for n, node in enumerate(shown):
-        yield "" if n else "Trouble", f"{node.id} ({node.trouble}): {node.reason}"
-    if (rest := snapshot.troubled_count - len(shown)) > 0:
-        yield "", f"and {rest:,} more; `pbctl status SITE ID` explains any node"
+        yield "", _beacon_grid(strongest_w)
+    if held := [f"{name} at {power_w:g} W" for name, power_w in report["overrides_w"].items()]:
+        more = ", ..." if len(held) > _SHOWN_OVERRIDES else ""
+        yield "Override", ", ".join(held[:_SHOWN_OVERRIDES]) + more
 
 
 def _beacon_grid(powers_w: dict[str, float]) -> Table:
-    grid, cells = Table.grid(padding=(0, 1)), []
+    grid = Table.grid(padding=(0, 1))
+    cells = []
     for _ in range(_BEACONS_PER_LINE):
         grid.add_column(style="dim", no_wrap=True)
         grid.add_column(no_wrap=True)
@@ -110,33 +133,8 @@ def _beacon_grid(powers_w: dict[str, float]) -> Table:
     return grid
 
 
-def _device_rows(info: DeviceInfo) -> Iterator[Row]:
-    level = f"{info.energy_j:.3g} of {info.capacity_j:g} J, give or take {info.error_j:.2g}"
-    yield "Battery", f"{_bar(info.energy_j, info.capacity_j)} {level}"
-    yield "Balance", f"harvests {info.harvest_w * 1e3:.3g} mW, draws {info.draw_w * 1e3:.3g} mW"
-    if info.empty_in_s is not None:
-        yield "Lasts", f"{duration(info.empty_in_s)} with the beacons off"
-    heard = f"{duration(info.heard_ago_s)} before that slot" if info.heard_ago_s else "in that slot"
-    trust = "trusted" if info.trusted else "NOT trusted"
-    yield "Heard", "never" if info.heard_ago_s is None else f"{heard}; {trust}"
-
-
-def _beacon_rows(info: BeaconInfo, stopped: bool) -> Iterator[Row]:
-    duty = f", on for {info.duty:.0%} of the time" * (info.duty < 1)
-    level = f"{info.power_w:.3g} of {info.max_power_w:g} W{duty}"
-    yield "Power", f"{_bar(info.power_w, info.max_power_w)} {level}"
-    if stopped:
-        yield "Set by", "the emergency stop"
-    elif info.override_w is not None:
-        yield "Set by", f"an operator's override of {info.override_w:g} W"
-    elif info.set_by:
-        yield "Set by", f"{', '.join(info.set_by)}: with less, they would miss their need"
-    else:
-        yield "Set by", "no device nearby" if info.power_w else "nothing: it is not in use"
-
-
-def _bar(value: float, full: float) -> str:
-    cells = round(_BAR_CELLS * min(max(value / (full or 1), 0), 1))
+def _bar(share: float) -> str:
+    cells = round(_BAR_CELLS * min(max(share, 0), 1))
     return f"[{'#' * cells:.<{_BAR_CELLS}}]"
 
 

@@ -30,7 +30,9 @@ class Session:
 
     def __init__(self, settings: Settings, timeout_s: float) -> None:
         configure_logs(quiet=True)
-        self.settings, self.timeout_s, self.topics = settings, timeout_s, Topics(settings.name)
+        self.settings = settings
+        self.timeout_s = timeout_s
+        self.topics = Topics(settings.name)
         self.link = Link(settings.mqtt, "console", retry_s=0.25)
         self.reply: Reply | None = None  # to the last request
         self._token = ""
@@ -50,7 +52,8 @@ class Session:
         return f"no connection to the broker at {self.link.address}: {self.link.problem}"
 
     def send(self, request: Request) -> None:
-        self.reply, self._token = None, secrets.token_hex(8)
+        self.reply = None
+        self._token = secrets.token_hex(8)
         signed = request.model_copy(update={"token": self._token})
         self.link.publish(self.topics.request, signed.encode())
 
@@ -68,7 +71,8 @@ def make_request(**fields: Any) -> Request:
 
 def ask(settings: Settings, request: Request, timeout_s: float) -> Reply:
     """Raises RunError if nobody answers, and InputError if the answer is no."""
-    session, states = Session(settings, timeout_s), ["offline"]
+    session = Session(settings, timeout_s)
+    states = ["offline"]
     topics = session.topics
     listen(session.link, topics.controller_status, Status, lambda s, _: states.append(s.state))
     with session:

@@ -22,7 +22,8 @@ _SETTLE_S = 1.0  # for an answer that may never come
 
 class StatusCheck:
     def __init__(self, settings: Settings, node_id: str | None, timeout_s: float) -> None:
-        self._session, self._node_id = Session(settings, timeout_s), node_id
+        self._session = Session(settings, timeout_s)
+        self._node_id = node_id
         self._view = SiteView(settings, self._session.link)
         if node_id is not None:
             try:
@@ -47,16 +48,21 @@ class StatusCheck:
             return report
 
     def _settle(self) -> None:
-        view, session = self._view, self._session
+        view = self._view
+        session = self._session
         # A live slot settles what retained messages leave in doubt.
-        wait_until(lambda: view.condition()[0] not in ("starting", "stale"), session.timeout_s)
+        wait_until(lambda: view.report()["state"] not in ("starting", "stale"), session.timeout_s)
+        wait_until(lambda: view.snapshot or not view.report()["healthy"], _SETTLE_S)
         if self._node_id is None or not view.report()["healthy"]:
             return
+        slot = view.report()["slot"]
         self._refresh_node()
         # A viewer's login may not ask, and makes do with what is retained.
         wait_until(lambda: session.reply, _SETTLE_S if self._nodes() else session.timeout_s)
         if session.reply is not None and not session.reply.ok:
             raise InputError(f"{view.settings.name} has no device or beacon {self._node_id!r}")
+        if session.reply is not None:  # the fresh `info` comes over another connection
+            wait_until(lambda: any(i.slot >= slot for i in self._nodes().values()), _SETTLE_S)
         if not self._nodes():
             raise RunError(
                 f"nothing is published on {self._node_id!r}, and the controller did not answer; "
@@ -69,7 +75,8 @@ class StatusCheck:
             self._session.send(make_request(action="describe", id=self._node_id))
 
     def _watch(self, as_json: bool) -> None:
-        console, shown = Console(), None
+        console = Console()
+        shown = None
         redraws = console.is_terminal and not as_json
         with Live(console=console, auto_refresh=False) if redraws else nullcontext() as live:
             while True:

@@ -1,31 +1,46 @@
 """Home Assistant device discovery. The entities read the ordinary retained topics."""
 
 import json
+import math
 import re
 from importlib.metadata import version
 from typing import Any
 from urllib.parse import unquote
 
-from pb_controller.model.settings.site import Settings
 from pb_controller.model.site import Site
-from pb_controller.monitor.retained.nodes import nodes_of
+from pb_controller.monitor.retained.nodes import has_supply_model, nodes_of
 from pb_proto.mqtt.messages import Request
 from pb_proto.mqtt.telemetry import KINDS, NodeKind, TelemetryTopics
 
 Component = dict[str, Any]
 
+_SLOTS_BEFORE_SILENCE = 3  # the core calls no device silent in a site's first slots
+
 
 def _sensor(
-    name: str, value: str, unit: str | None = None, device_class: str | None = None
+    name: str, value: str, unit: str | None = None, device_class: str | None = None, digits: int = 0
 ) -> Component:
+    """`digits` are those after the point. Home Assistant would show 0.44 J as 0 J."""
     measure = {"unit_of_measurement": unit, "device_class": device_class}
     return {
         "platform": "sensor",
         "name": name,
         "value_template": f"{{{{ {value} }}}}",
         "state_class": "measurement",
+        "suggested_display_precision": digits,
         **{key: given for key, given in measure.items() if given},
     }
+
+
+def _energy_sensor(name: str, value: str, capacity_j: float) -> Component:
+    """With the digits to show a thousandth of the capacity."""
+    digits = max(math.ceil(3 - math.log10(capacity_j)), 0)
+    return _sensor(name, value, "J", "energy_storage", digits)
+
+
+def _if_known(value: str) -> str:
+    """Home Assistant shows None as unknown."""
+    return f"{value} if value_json.get('basis') != 'assumed' else None"
 
 
 def _problem(condition: str) -> Component:
@@ -44,10 +59,7 @@ _REASON = {
     "value_template": "{{ value_json.reason[:255] or 'none' }}",  # a state's greatest length
 }
 _CONTROLLER = {
-    "power": _sensor("Total power", "value_json.total_power_w | round(2)", "W", "power"),
-    "lowest": _sensor(
-        "Lowest battery", "value_json.min_energy_j | round(4)", "J", "energy_storage"
-    ),
+    "power": _sensor("Total power", "value_json.total_power_w | round(3)", "W", "power", 2),
     "short": _sensor("Devices short", "value_json.devices_short"),
     "down": _sensor("Beacons down", "value_json.beacons_down"),
     "trouble": _problem(
@@ -55,25 +67,22 @@ _CONTROLLER = {
         " or value_json.devices_distrusted or value_json.beacons_down"
     ),
 }
-_NODE: dict[NodeKind, dict[str, Component]] = {
-    "beacon": {
-        "power": _sensor("Power", "value_json.power_w", "W", "power"),
-        "trouble": _problem("value_json.trouble"),
-        "reason": _REASON,
-    },
-    "device": {
-        "battery": _sensor(
-            "Battery", "(100 * value_json.energy_j / value_json.capacity_j) | round", "%", "battery"
-        ),
-        "energy": _sensor("Energy", "value_json.energy_j", "J", "energy_storage"),
-        "harvest": _sensor("Harvest", "(1000 * value_json.harvest_w) | round(4)", "mW", "power"),
-        "empty": _sensor("Time to empty", "value_json.get('empty_in_s')", "s", "duration"),
-        "trouble": _problem("value_json.trouble"),
-        "reason": _REASON,
-    },
-}
+_ANY_NODE = {"trouble": _problem("value_json.trouble"), "reason": _REASON}
+_BEACON_POWER = _sensor("Power", "value_json.power_w", "W", "power", 2)
+_BEACON_SUPPLY = _sensor("Supply power", "value_json.get('supply_w')", "W", "power", 1)
+_HARVEST = _sensor("Harvest", "(1000 * value_json.harvest_w) | round(4)", "mW", "power", 3)
+_BATTERY = _sensor(
+    "Battery",
+    _if_known("(100 * value_json.energy_j / value_json.capacity_j) | round"),
+    "%",
+    "battery",
+)
+_TIME_TO_EMPTY = _sensor(
+    "Time to empty", _if_known("value_json.get('empty_in_s')"), "s", "duration"
+)
+_TAG_INTERVAL = _sensor("Heard every", "value_json.get('heard_interval_s')", "s", "duration", 1)
 
-# A node's figures are only guesses unless this holds. Its trouble and reason stay available.
+# A node's figures are available while this holds. Its trouble and reason always are.
 _PRESENT: dict[NodeKind, str] = {
     "beacon": "not value_json.down",
     "device": "'silent' not in value_json.trouble",
@@ -81,9 +90,13 @@ _PRESENT: dict[NodeKind, str] = {
 
 
 class Discovery:
-    def __init__(self, settings: Settings) -> None:
-        self._settings, self._topics = settings, TelemetryTopics(settings.name)
-        self._prefix, self._stem = settings.home_assistant.prefix, f"pb_{_escaped(settings.name)}_"
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._settings = settings = site.settings
+        self._topics = TelemetryTopics(settings.name)
+        self._prefix = settings.home_assistant.prefix
+        self._stem = f"pb_{_escaped(settings.name)}_"
+        self._has_supply = has_supply_model(site.beacons)
         self._origin = {"name": "pb-controller", "sw_version": version("pb-controller")}
         self._online = {
             "topic": self._topics.controller_status,
@@ -110,11 +123,21 @@ class Discovery:
             "state_off": "OFF",
         }
         device = {"name": f"{self._settings.name} controller", "model": "Controller"}
-        return self._config(
-            "controller", device, self._topics.summary, _CONTROLLER | {"stop": stop}
-        )
+        components = _CONTROLLER | {"stop": stop}
+        devices = self._site.devices
+        if len(capacities_j := devices.capacity_j[~devices.is_tag]):
+            # The summary's figure is only assumed until a report comes, or while all are silent.
+            heard = (
+                "value_json.reports_accepted or (value_json.devices_silent < value_json.devices"
+                f" and value_json.slot > {_SLOTS_BEFORE_SILENCE})"
+            )
+            lowest = f"value_json.min_energy_j | round(6) if {heard} else None"
+            components["lowest"] = _energy_sensor("Lowest battery", lowest, capacities_j.min())
+        return self._config("controller", device, self._topics.summary, components)
 
-    def node(self, kind: NodeKind, node_id: str) -> tuple[str, bytes]:
+    def node(self, kind: NodeKind, row: int) -> tuple[str, bytes]:
+        """Topic and payload."""
+        node_id = nodes_of(self._site, kind).ids[row]
         device = {
             "name": f"{self._settings.name} {node_id}",
             "model": kind.capitalize(),
@@ -126,15 +149,14 @@ class Discovery:
             "value_template": f"{{{{ 'online' if {_PRESENT[kind]} else 'offline' }}}}",
         }
         both = {"availability": [self._online, present], "availability_mode": "all"}
-        components = {
-            key: component | both if "state_class" in component else component
-            for key, component in _NODE[kind].items()
-        }
+        components = {key: sensor | both for key, sensor in self._figures(kind, row).items()}
+        components |= _ANY_NODE
         return self._config(f"{kind}_{_escaped(node_id)}", device, state_topic, components)
 
-    def is_ghost(self, topic: str, site: Site) -> bool:
+    def is_obsolete(self, topic: str, site: Site) -> bool:
         """Whether this entry is ours, and `site` has no use for it."""
-        object_id, wanted = topic.split("/")[2], site.settings.home_assistant
+        object_id = topic.split("/")[2]
+        wanted = site.settings.home_assistant
         if not object_id.startswith(self._stem):
             return False
         if not wanted.enabled or wanted.prefix != self._prefix:
@@ -142,6 +164,23 @@ class Discovery:
         kind, _, name = object_id.removeprefix(self._stem).partition("_")
         node_id = unquote(name.replace("-", "%"))
         return any(kind == each and node_id not in nodes_of(site, each).row_of for each in KINDS)
+
+    def _figures(self, kind: NodeKind, row: int) -> dict[str, Component]:
+        if kind == "beacon":
+            return {"power": _BEACON_POWER} | (
+                {"supply": _BEACON_SUPPLY} if self._has_supply else {}
+            )
+        devices = self._site.devices
+        if devices.is_tag[row]:
+            return {"interval": _TAG_INTERVAL, "harvest": _HARVEST}
+        return {
+            "battery": _BATTERY,
+            "energy": _energy_sensor(
+                "Energy", _if_known("value_json.energy_j"), devices.capacity_j[row]
+            ),
+            "harvest": _HARVEST,
+            "empty": _TIME_TO_EMPTY,
+        }
 
     def _config(
         self, name: str, device: dict[str, str], state_topic: str, components: dict[str, Component]

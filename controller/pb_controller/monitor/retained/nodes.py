@@ -1,27 +1,40 @@
-"""One slot's outcome, told node by node and on demand: a large site has too many to do them all."""
+"""One slot's outcome, node by node and on demand: a large site has too many to do them all."""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
-from pb_controller.core.demand import expected_draw_w
 from pb_controller.core.explain import Trouble
 from pb_controller.core.slot import Outcome
-from pb_controller.core.state import ENERGY
-from pb_controller.model.arrays import Floats, Ints
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.beacons import Beacons
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.site import Site
-from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, NodeKind
+from pb_controller.monitor.retained.device_status import device_status
+from pb_controller.monitor.retained.safety_notes import SafetyNotes
+from pb_proto.mqtt.telemetry import Basis, BeaconInfo, DeviceInfo, NodeKind
+
+# The one trouble that `safety/` finds and the core does not. Its bit is above all of the core's.
+EXCESS_POWER = "excess_power"
+EXCESS_POWER_BIT = 1 << 32
 
 _NAMED_SETTERS = 3
-_LINKS_SEARCHED, _LEAST_LINKS_PER_DEVICE = 100_000, 6
+# To find who sets a beacon's power, search about this many links, but some of every device's.
+_LINKS_SEARCHED = 100_000
+_LEAST_LINKS_PER_DEVICE = 6
 # A device that gets no more than this over its need gets just enough. Switching blurs the figure.
-_JUST_ENOUGH, _JUST_ENOUGH_SWITCHED = 1.01, 1.15
+_JUST_ENOUGH = 1.01
+_JUST_ENOUGH_SWITCHED = 1.15
 
 
 def nodes_of(site: Site, kind: NodeKind) -> Nodes:
     return site.devices if kind == "device" else site.beacons
+
+
+def has_supply_model(beacons: Beacons) -> bool:
+    """Whether the site says what its beacons draw from the mains."""
+    return bool((beacons.idle_w > 0).any() or (beacons.efficiency < 1).any())
 
 
 def rounded(value: float) -> float:
@@ -29,52 +42,113 @@ def rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-class NodeStories:
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome, self.site, self._state = outcome, outcome.site, outcome.state
+def trouble_name(trouble: Trouble) -> str:
+    return str(trouble.name).lower()
+
+
+def _if_finite(value: float) -> float | None:
+    return rounded(value) if math.isfinite(value) else None
+
+
+class NodeFacts:
+    def __init__(self, outcome: Outcome, safety: SafetyNotes | None = None) -> None:
+        self.outcome = outcome
+        self.site = outcome.site
+        self.safety = safety or SafetyNotes()
+        self.devices = device_status(outcome)
+        self._state = outcome.state
 
     @cached_property
     def power_w(self) -> Floats:
         return self.outcome.setpoints.mean_w
 
     @cached_property
+    def supply_w(self) -> Floats | None:
+        """None where the site does not say what its beacons draw."""
+        beacons = self.site.beacons
+        setpoints = self.outcome.setpoints
+        if not has_supply_model(beacons):
+            return None
+        return beacons.supply_w(setpoints.level_w, setpoints.duty)
+
+    @cached_property
     def override_w(self) -> Floats:
         """NaN for a beacon that has none."""
         return self.outcome.explainer.inputs.fixed_w
 
+    @cached_property
+    def unheard(self) -> Flags:
+        """The devices from which nothing has ever come."""
+        return np.isinf(self.devices.heard_ago_slots)
+
+    @cached_property
+    def assumed(self) -> Flags:
+        """The devices whose figures rest on the model alone, and on no recent, believed message."""
+        doubts = Trouble.SILENT | Trouble.DISTRUSTED
+        doubted: Flags = self.trouble_bits("device") & doubts.value > 0
+        unread = np.isinf(self.devices.measured_ago_slots)
+        return doubted | np.where(self.site.devices.is_tag, self.unheard, unread)
+
+    @cached_property
+    def known_batteries(self) -> Ints:
+        return np.flatnonzero(~self.assumed & ~self.site.devices.is_tag)
+
     def trouble_bits(self, kind: NodeKind) -> Ints:
-        return self._state.service.trouble if kind == "device" else self._state.fleet.trouble
+        return self._state.service.trouble if kind == "device" else self._beacon_trouble_bits
 
     def trouble(self, kind: NodeKind, row: int) -> tuple[str, str]:
         """What is wrong, and why."""
-        troubles = list(Trouble(int(self.trouble_bits(kind)[row])))
-        return (
-            ",".join(str(trouble.name).lower() for trouble in troubles),
-            "; ".join(self.outcome.explainer.reason(trouble, row) for trouble in troubles),
-        )
+        bits = int(self.trouble_bits(kind)[row])
+        reasons = {}
+        if bits & EXCESS_POWER_BIT:
+            reported_w = self.safety.excess_w[self.site.beacons.ids[row]]
+            reasons[EXCESS_POWER] = (
+                f"it reports {reported_w:.3g} W, more than it was told; cut its supply"
+            )
+        for trouble in Trouble(bits & ~EXCESS_POWER_BIT):
+            reasons[trouble_name(trouble)] = self.outcome.explainer.reason(trouble, row)
+        return ",".join(reasons), "; ".join(reasons.values())
 
     def info(self, kind: NodeKind, row: int) -> DeviceInfo | BeaconInfo:
         return self._device(row) if kind == "device" else self._beacon(row)
 
+    @cached_property
+    def _beacon_trouble_bits(self) -> Ints:
+        row_of = self.site.beacons.row_of
+        bits = self._state.fleet.trouble.astype(np.int64)
+        bits[[row_of[name] for name in self.safety.excess_w if name in row_of]] |= EXCESS_POWER_BIT
+        return bits
+
+    def _basis(self, row: int) -> Basis:
+        if self.assumed[row]:
+            return "assumed"
+        return "measured" if self.devices.measured_ago_slots[row] == 0 else "estimated"
+
     def _device(self, row: int) -> DeviceInfo:
-        state, slot_s = self._state, self.site.settings.control.slot_s
-        energy_j, draw_w = max(float(state.belief.mean[row, ENERGY]), 0.0), float(self._draw_w[row])
-        silent_s = float(state.record.silent_slots[row]) * slot_s
-        empty_in_s = energy_j / draw_w if draw_w > 0 else math.inf
+        status = self.devices
+        slot_s = self.site.settings.control.slot_s
+        is_tag = self.site.devices.is_tag[row]
+        energy_j = max(float(status.energy_j[row]), 0.0)
         capacity_j = float(self.site.devices.capacity_j[row])
-        error_j = math.sqrt(max(state.belief.covariance[row, ENERGY, ENERGY], 0.0))
+        draw_w = float(status.draw_w[row])
         trouble, reason = self.trouble("device", row)
         return DeviceInfo(
-            slot=state.slot,
+            slot=self._state.slot,
             energy_j=rounded(energy_j),
-            error_j=rounded(min(error_j, capacity_j / 2)),
+            error_j=rounded(min(status.error_j[row], capacity_j / 2)),
             capacity_j=capacity_j,
             draw_w=rounded(draw_w),
             harvest_w=rounded(self.outcome.harvest_j[row] / slot_s),
             shortfall_j=rounded(self.outcome.shortfall_j[row]),
-            empty_in_s=rounded(empty_in_s) if math.isfinite(empty_in_s) else None,
-            trusted=int(state.trust.distrust[row] == 0),
-            heard_ago_s=rounded(silent_s) if math.isfinite(silent_s) else None,
+            empty_in_s=_if_finite(energy_j / draw_w) if draw_w > 0 and not is_tag else None,
+            trusted=int(status.trusted[row]),
+            heard_ago_s=_if_finite(status.heard_ago_slots[row] * slot_s),
+            basis=self._basis(row),
+            measured_ago_s=_if_finite(status.measured_ago_slots[row] * slot_s),
+            reserve_j=None if is_tag else rounded(status.reserve_j[row]),
+            ambient_w=rounded(status.ambient_w[row]) or None,
+            interval_s=float(self.site.devices.interval_s[row]) if is_tag else None,
+            heard_interval_s=_if_finite(status.heard_interval_s[row]) if is_tag else None,
             trouble=trouble,
             reason=reason,
         )
@@ -90,36 +164,37 @@ class NodeStories:
             down=int(self._state.fleet.down[row]),
             override_w=rounded(self.override_w[row]) if held else None,
             set_by=self._setters(row) if self.power_w[row] > 0 and not held else [],
+            heard=int(self._state.fleet.speaks[row]),
+            supply_w=None if self.supply_w is None else rounded(self.supply_w[row]),
+            excess_w=self.safety.excess_w.get(self.site.beacons.ids[row]),
             trouble=trouble,
             reason=reason,
         )
 
-    @cached_property
-    def _draw_w(self) -> Floats:
-        return expected_draw_w(self.site, self._state)
-
     def _setters(self, beacon_row: int) -> list[str]:
-        device, beacon, gain = self._taut_links
+        device, beacon, gain = self._binding_links
         own = np.flatnonzero(beacon == beacon_row)
         strongest = own[np.argsort(-gain[own])[:_NAMED_SETTERS]]
         return [self.site.devices.ids[row] for row in device[strongest]]
 
     @cached_property
-    def _taut_links(self) -> tuple[Ints, Ints, Floats]:
+    def _binding_links(self) -> tuple[Ints, Ints, Floats]:
         """Device, beacon and gain of the links to devices that get no more than they need."""
-        site, outcome = self.site, self.outcome
-        links, need_w = outcome.explainer.supply.links, outcome.need_w
-        nearest = max(_LINKS_SEARCHED // len(need_w), _LEAST_LINKS_PER_DEVICE)
-        beacon, gain = links.near_source[:, :nearest], links.near_gain[:, :nearest]
-        if site.settings.control.policy == "approx":
-            # It counts on each device's strongest beacon alone, whatever the others add.
-            usable_gain = gain * (outcome.explainer.supply.upper_w[beacon] > 0)
+        site = self.site
+        outcome = self.outcome
+        supply = outcome.explainer.supply
+        need_w = outcome.need_w
+        searched = max(_LINKS_SEARCHED // len(need_w), _LEAST_LINKS_PER_DEVICE)
+        beacon = supply.links.near_source[:, :searched]
+        gain = supply.links.near_gain[:, :searched]
+        if outcome.explainer.policy.strongest_beacon_only:
+            usable_gain = gain * (supply.upper_w[beacon] > 0)
             strongest = usable_gain == usable_gain.max(axis=1, keepdims=True)
-            taut = strongest & (gain * self.power_w[beacon] <= _JUST_ENOUGH * need_w[:, None])
+            binding = strongest & (gain * self.power_w[beacon] <= _JUST_ENOUGH * need_w[:, None])
         else:
             needed_j = site.settings.control.slot_s * site.harvesters.output_w(need_w)
             margin = _JUST_ENOUGH_SWITCHED if site.coarse else _JUST_ENOUGH
             enough_j = margin * needed_j * self._state.service.waveform_yield
-            taut = np.broadcast_to((outcome.harvest_j <= enough_j)[:, None], gain.shape)
-        device, link = np.nonzero(taut & (need_w > 0)[:, None])
+            binding = np.broadcast_to((outcome.harvest_j <= enough_j)[:, None], gain.shape)
+        device, link = np.nonzero(binding & (need_w > 0)[:, None])
         return device, beacon[device, link], gain[device, link]

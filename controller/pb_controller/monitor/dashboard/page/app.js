@@ -1,26 +1,26 @@
-// Polls the server and fills the page. Text from the site only ever becomes text nodes.
+// Polls the server and fills the page. The server words every figure, as for `pbctl status`.
 
 import { Chart } from "./chart.js";
+import { $, fill, get, make, say } from "./dom.js";
+import { clock, duration, figure, words } from "./format.js";
 import { FloorMap } from "./map.js";
-import { clock, figure } from "./surface.js";
+import { NodePanel } from "./node.js";
 
-const POLL_MS = 400, PATIENCE_MS = 5000, FRESH_S = 3;
-const $ = (id) => document.getElementById(id);
+const POLL_MS = 400;
+const HIDDEN_POLL_MS = 4000;
+const ZOOM_STEP = 1.6;
+
 const map = new FloorMap($("map"), (node) => select(node, false));
-const charts = [new Chart($("power-chart"), "beacon"), new Chart($("lowest-chart"), "full")];
-let latest = null, columns = null, wake = () => {};
+const panel = new NodePanel();
+const powerChart = new Chart($("power-chart"));
+const lowestChart = new Chart($("lowest-chart"));
+let latest = null; // the server's last answer
+let columns = null;
+let floorNumber = null;
+let coverageOf = null; // all that the shown coverage depends on
+let pollNow = () => {};
 
-function make(tag, children, properties = {}) {
-  const element = Object.assign(document.createElement(tag), properties);
-  element.append(...[children].flat());
-  return element;
-}
-
-/** Unchanged content is left alone, so that it keeps its focus and the reader's selection. */
-function fill(id, ...children) {
-  const draft = make("div", children);
-  if (draft.innerHTML !== $(id).innerHTML) $(id).replaceChildren(...draft.childNodes);
-}
+const remark = (text) => make("li", text, { className: "none" });
 
 function nodeLink(kind, id) {
   // Lists change under the pointer, so a press must not have to wait for its release.
@@ -28,163 +28,153 @@ function nodeLink(kind, id) {
   return make("button", id, { className: "node", onclick: choose, onmousedown: choose });
 }
 
-function duration(seconds) {
-  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60]].find(([, s]) => seconds >= 2 * s) ?? ["s", 1];
-  return `${Math.round(seconds / length)} ${unit}`;
-}
-
-const words = (code) => code.replaceAll("_", " ").replaceAll(",", ", ");
-const kindOf = (id) => ["device", "beacon"].find((kind) => map.nodes?.[kind].ids.includes(id));
-
-function showCondition(state, detail, healthy) {
+function showCondition(state, detail, healthy, urgent) {
   const old = !healthy && latest?.slot !== undefined;
   document.body.dataset.state = $("state").textContent = state;
   document.body.classList.toggle("old", old);
   document.title = `${latest?.site ?? "pb-controller"}: ${state}`;
-  $("banner").hidden = state === "live";
-  fill("banner", detail.replaceAll("`", "") + (old ? " What you see is stale." : ""));
+  const text = detail.replaceAll("`", "") + (old ? " What you see is stale." : "");
+  say("banner", (state !== "live" || urgent) && text);
   if (state === "disconnected") fill("when");
 }
 
-function showFigures(site) {
-  const tile = (id, value, unit, alarm, ...note) => {
-    fill(id, figure(value), make("span", ` ${unit}`));
-    fill(`${id}-note`, ...note);
-    $(id).classList.toggle("alarm", alarm);
-  };
-  const powerW = site.stopped ? 0 : site.total_power_w, held = Object.keys(site.overrides_w);
-  const counts = ["short", "silent", "distrusted"]
-    .filter((what) => site[`devices_${what}`]).map((what) => `${figure(site[`devices_${what}`])} ${what}`);
-  fill("when", `slot ${site.slot} · ${duration(site.age_s)} ago`);
-  tile("served", site.devices - site.devices_short, `of ${figure(site.devices)}`, site.devices_short > 0,
-    counts.join(" · ") || "all heard and trusted");
-  tile("lowest", site.min_energy_j, "J", site.min_energy_j < site.threshold_j,
-    nodeLink("device", site.lowest_device), ` · reserve ${figure(site.threshold_j)} J`);
-  tile("power", powerW, `of ${figure(site.full_power_w)} W`, false, `${figure((powerW * 24) / 1000)} kWh a day · ${site.policy}`);
-  tile("beacons", site.beacons - site.beacons_down, `of ${figure(site.beacons)}`, site.beacons_down > 0,
-    `${site.beacons_down ? figure(site.beacons_down) : "none"} down`,
-    ...(held.length ? [" · ", held.length > 1 ? figure(held.length) : nodeLink("beacon", held[0]), " overridden"] : []));
-
-  const unlisted = site.troubled_count - site.troubled.length;
-  fill("troubled-title", `Needs attention${site.troubled_count ? ` (${figure(site.troubled_count)})` : ""}`);
-  fill("troubled",
-    ...site.troubled.map(({ kind, id, trouble, reason }) =>
-      make("li", [nodeLink(kind, id), " ", make("span", words(trouble), { className: "alarm" }), make("small", reason)])),
-    ...(unlisted || !site.troubled_count ? [remark(unlisted ? `And ${figure(unlisted)} more.` : "Nothing.")] : []));
+function tile(id, value, unit, alarm, ...note) {
+  fill(id, ...(value === null ? ["–"] : [figure(value), make("span", ` ${unit}`)]));
+  fill(`${id}-note`, ...note);
+  $(id).classList.toggle("alarm", alarm);
 }
 
-const remark = (text) => make("li", text, { className: "none" });
-
-function showEvents(events) {
-  const rows = events.toReversed().map(({ unix_s, kind, id, reason }) =>
-    make("li", [make("time", clock(unix_s)), make("b", words(kind)), ` ${id ?? ""}`, make("small", reason)]));
-  fill("events", ...(rows.length ? rows : [remark("None since the dashboard started.")]));
-}
-
-function nodeFacts(info) {
-  if (info.kind === "beacon") {
-    const setBy = latest.stopped ? "the emergency stop"
-      : info.override_w !== null ? "an operator's override"
-      : info.set_by.length ? info.set_by.map((id) => nodeLink("device", id))
-      : info.power_w ? "no device nearby" : "nothing: it is not in use";
-    return {
-      Power: `${figure(latest.stopped ? 0 : info.power_w)} of ${figure(info.max_power_w)} W`,
-      ...(info.duty < 1 && { "On for": `${figure(100 * info.duty)}% of the time` }),
-      "Set by": setBy,
-    };
+function showTiles(site) {
+  const { census, notes, lowest_battery: lowest } = site;
+  const running = site.stopped ? 0 : 1;
+  const held = Object.keys(site.overrides_w);
+  const overridden = [", ", held.length > 1 ? figure(held.length) : nodeLink("beacon", held[0] ?? ""), " overridden"];
+  const down = census.troubles.down ?? 0;
+  fill("when", `slot ${site.slot} · ${duration(site.age_s)} ago · policy ${site.policy}`);
+  tile("served", census.devices_served, `of ${figure(census.devices)}`, Boolean(census.troubles.short), notes.devices);
+  if (lowest) {
+    const percent = Math.round((100 * lowest.energy_j) / lowest.capacity_j);
+    tile("lowest", percent, "%", lowest.energy_j < lowest.reserve_j, nodeLink("device", lowest.id), ` · ${notes.lowest}`);
+  } else {
+    tile("lowest", null, "", false, notes.lowest);
   }
-  return {
-    Battery: `${figure(info.energy_j)} of ${figure(info.capacity_j)} J, ± ${Number(info.error_j.toPrecision(1))}`,
-    Harvests: `${figure(1e3 * info.harvest_w)} mW`,
-    Draws: `${figure(1e3 * info.draw_w)} mW`,
-    ...(info.empty_in_s !== null && { Lasts: `${duration(info.empty_in_s)} with beacons off` }),
-    Heard: info.heard_ago_s === null ? "never" : info.heard_ago_s ? `${duration(info.heard_ago_s)} before this slot` : "in this slot",
-    Reports: info.trusted ? "trusted" : "not trusted",
-  };
+  tile("power", running * site.total_power_w, `of ${figure(site.full_power_w)} W`, Boolean(census.troubles.excess_power), notes.power);
+  $("supply-tile").hidden = !notes.supply;
+  if (notes.supply) tile("supply", running * site.supply_w, "W", false, notes.supply);
+  tile("beacons", census.beacons - down, `of ${figure(census.beacons)}`, down > 0, notes.beacons, ...(held.length ? overridden : []));
+  $("tag-key").hidden = !census.tags;
+  $("assumed-key").hidden = !census.devices_assumed;
+  say("presence-key", notes.presence);
 }
 
-function showDetails() {
-  $("details").hidden = !map.selected;
-  if (!map.selected) return;
-  const { kind, id } = map.selected, nodes = map.nodes?.[kind], percent = nodes?.level[nodes.ids.indexOf(id)];
-  const info = latest.node?.kind === kind && latest.node.id === id ? latest.node : null;
-  const listed = latest.troubled?.find((node) => node.kind === kind && node.id === id), why = listed ?? info;
-  const fresh = info && (latest.slot - info.slot) * latest.slot_real_s < FRESH_S;
-  const facts = {
-    ...(percent !== undefined && !fresh && { [kind === "device" ? "Charge now" : "Load now"]: `${percent}%` }),
-    ...(info ? { ...(!fresh && { "As of": `slot ${info.slot}` }), ...nodeFacts(info) }
-      : { Details: "None yet. A large site publishes its nodes in turn; pbctl status SITE ID asks for one now." }),
-  };
-  fill("node-kind", kind === "device" ? "Device" : "Beacon");
-  fill("node-id", id);
-  $("node-gauge").style.width = `${percent ?? 0}%`;
-  $("node-trouble").hidden = !why?.trouble;
-  fill("node-trouble", make("b", words(why?.trouble ?? "")), why?.reason ?? "");
-  fill("node-facts", ...Object.entries(facts).flatMap(([name, value]) => [make("dt", name), make("dd", value)]));
+function showTroubled({ troubled, troubled_count: count, census }) {
+  const rows = troubled.map(({ kind, id, trouble, reason }) =>
+    make("li", [nodeLink(kind, id), " ", make("span", words(trouble), { className: "alarm" }), make("small", reason)]));
+  if (count > troubled.length) rows.push(remark(`And ${figure(count - troubled.length)} more.`));
+  if (!count) rows.push(remark(census.devices_unheard ? `${figure(census.devices_unheard)} not heard yet.` : "Nothing."));
+  fill("troubled-title", `Needs attention${count ? ` (${figure(count)})` : ""}`);
+  fill("troubled", ...rows);
+}
+
+function showEvents() {
+  const events = (panel.events ?? latest.events).toSorted((a, b) => a.unix_s - b.unix_s).reverse();
+  const rows = events.map(({ unix_s, kind, id, reason }) =>
+    make("li", [make("time", clock(unix_s)), make("b", words(kind)), ` ${id ?? ""}`, make("small", reason)]));
+  fill("events-title", panel.events ? `Events of ${map.selected.id}, last week` : "Events");
+  fill("events", ...(rows.length ? rows : [remark(panel.events ? "None." : "None since the dashboard started.")]));
+}
+
+function showCharts(site) {
+  const stepS = site.slot_real_s;
+  const lowest = site.lowest_battery;
+  const power = site.history.map(([time, powerW]) => [time, powerW]);
+  powerChart.show({ points: power, stepS, hue: "beacon", mark: { name: "full power", value: site.full_power_w } });
+  const reserve = lowest && { name: "reserve", value: (100 * lowest.reserve_j) / lowest.capacity_j };
+  lowestChart.show({ points: site.lowest_history, stepS, hue: "full", mark: reserve, empty: site.notes.lowest });
+}
+
+function showSelection() {
+  panel.show(latest, map.selected && map.find(map.selected));
+  showEvents();
 }
 
 function select(node, reveal) {
   map.selected = node;
+  panel.select(node);
   if (node && reveal) map.reveal(node);
   map.redraw();
-  if (latest) showDetails();
+  if (latest) showSelection();
   if (node) $("details").scrollIntoView({ block: "nearest", behavior: "smooth" });
-  wake();
+  pollNow();
 }
 
-async function get(path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
-  return response.json();
-}
-
-async function refresh() {
-  const query = new URLSearchParams({ have: latest?.stamp ?? "" });
-  if (map.selected) query.set(map.selected.kind, map.selected.id);
-  const site = await get(`api/state?${query}`);
+async function refreshMap(site) {
   const moved = site.layout_key && site.layout_key !== map.key;
   if (moved) {
     const layout = await get("api/layout");
     map.setLayout(layout);
     $("occupied-key").hidden = !layout.occupied_m.length;
-    $("thinned").hidden = layout.stride === 1;
-    fill("thinned", `One node in ${layout.stride} is shown`);
+    say("thinned", layout.stride > 1 && `One node in ${layout.stride} is shown`);
+  }
+  if (site.floor_number !== floorNumber) {
+    const floor = await get("api/floor");
+    floorNumber = site.floor_number;
+    map.setFloor(floor, `api/floor-image?n=${floorNumber}`);
+    $("coverage").hidden = !floor.coverage;
+    say("floor-problem", floor.problem);
   }
   columns = site.columns ?? columns;
+  map.ground.vacant = new Set(site.presence?.vacant);
   if (columns && (site.columns || moved || site.stopped !== latest?.stopped)) map.setColumns(columns, site.stopped);
-  latest = site;
+  await refreshCoverage(site);
+}
 
+async function refreshCoverage(site) {
+  const at = $("coverage").hidden ? "" : $("coverage").value;
+  const powers = at === "now" ? [columns?.beacon_load, site.stopped] : [];
+  const wanted = [at, floorNumber, columns?.layout, columns?.beacon_trouble, ...powers].join();
+  if (wanted === coverageOf) return;
+  map.ground.setCoverage(at ? await get("api/coverage", { at }) : null);
+  coverageOf = wanted;
+  $("coverage-key").hidden = !at;
+}
+
+async function refresh() {
+  const chosen = map.selected ? { [map.selected.kind]: map.selected.id } : {};
+  const site = await get("api/state", { have: latest?.stamp ?? "", ...chosen });
+  await refreshMap(site);
+  latest = site;
+  const census = site.census;
   fill("site", site.site);
-  showCondition(site.state, site.detail, site.healthy);
-  showEvents(site.events);
-  showDetails();
-  if (site.policy === undefined || site.devices === undefined) return;
-  showFigures(site);
-  const marks = [{ name: "full power", value: site.full_power_w }, { name: "reserve", value: site.threshold_j }];
-  if (site.history) {
-    charts.forEach((chart, n) => chart.show(site.history.map((row) => [row[0], row[n + 1]]), site.slot_real_s, marks[n]));
-  }
+  showCondition(site.state, site.detail, site.healthy, !census || census.troubles.excess_power || census.devices_unheard === census.devices);
+  showSelection();
+  if (!census) return;
+  showTiles(site);
+  showTroubled(site);
+  if (site.history) showCharts(site);
 }
 
 function setTheme(dark) {
   document.documentElement.classList.toggle("dark", dark);
-  for (const surface of [map, ...charts]) surface.redraw();
+  for (const surface of [map, powerChart, lowestChart, ...Object.values(panel.charts)]) surface.redraw();
 }
 
 const systemDark = matchMedia("(prefers-color-scheme: dark)");
 systemDark.onchange = () => setTheme(systemDark.matches);
 setTheme(systemDark.matches);
 $("theme").onclick = () => setTheme(!document.documentElement.classList.contains("dark"));
-$("zoom-in").onclick = () => map.zoomBy(1.6);
-$("zoom-out").onclick = () => map.zoomBy(1 / 1.6);
+$("zoom-in").onclick = () => map.zoomBy(ZOOM_STEP);
+$("zoom-out").onclick = () => map.zoomBy(1 / ZOOM_STEP);
 $("fit").onclick = () => map.fit();
 $("close").onclick = () => select(null);
+$("coverage").onchange = () => pollNow();
 
 const search = $("find").querySelector("input");
 search.oninput = () => search.setCustomValidity("");
 $("find").onsubmit = (event) => {
   event.preventDefault();
-  const id = search.value.trim(), kind = kindOf(id);
+  const id = search.value.trim();
+  const kind = ["device", "beacon"].find((each) => map.find({ kind: each, id }));
   if (kind) select({ kind, id }, true);
   search.setCustomValidity(kind ? "" : "No device or beacon on the map has this id.");
   search.reportValidity();
@@ -197,5 +187,8 @@ for (;;) {
     console.warn(error);
     showCondition("disconnected", "The dashboard's server does not answer.", false);
   }
-  await new Promise((resolve) => setTimeout((wake = resolve), document.hidden ? 10 * POLL_MS : POLL_MS));
+  await new Promise((resolve) => {
+    pollNow = resolve;
+    setTimeout(resolve, document.hidden ? HIDDEN_POLL_MS : POLL_MS);
+  });
 }

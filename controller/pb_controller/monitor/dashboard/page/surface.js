@@ -22,13 +22,19 @@ export class Surface {
     requestAnimationFrame(() => {
       this.#pending = false;
       const { canvas, pen, width, height } = this;
-      const [across, down] = [width, height].map((side) => Math.round(side * devicePixelRatio));
-      if (canvas.width !== across || canvas.height !== down) [canvas.width, canvas.height] = [across, down];
+      const across = Math.round(width * devicePixelRatio);
+      const down = Math.round(height * devicePixelRatio);
+      if (canvas.width !== across || canvas.height !== down) Object.assign(canvas, { width: across, height: down });
       pen.reset();
       pen.scale(devicePixelRatio, devicePixelRatio);
       pen.font = "11px system-ui, 'Liberation Sans', sans-serif";
       if (width && height) this.draw(pen, width, height);
     });
+  }
+
+  /** Set several of the pen's properties. */
+  style(properties) {
+    Object.assign(this.pen, properties);
   }
 
   line(...points) {
@@ -44,7 +50,7 @@ export function roundUp(value) {
   return decade * ([1, 2, 5].find((step) => step * decade >= value) ?? 10);
 }
 
-export const figure = (value) =>
-  value.toLocaleString("en", value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-export const clock = (unixS) => new Date(unixS * 1000).toLocaleTimeString([], { hourCycle: "h23" });
+/** From "#rrggbb". */
+export const rgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));

@@ -1,7 +1,7 @@
 """Clears what the broker retains about nodes that the site no longer has.
 
 Only the broker knows what was left while we were down, so it is asked. That takes a connection of
-its own: a large tree must not stand in line ahead of reports or a stop.
+its own: a large tree must not delay what we publish.
 """
 
 import threading
@@ -32,7 +32,7 @@ class Sweeper:
         """In the background."""
         self._site = site
         if site.settings.home_assistant.enabled:
-            self._discoveries[site.settings.home_assistant.prefix] = Discovery(site.settings)
+            self._discoveries[site.settings.home_assistant.prefix] = Discovery(site)
         if not self._queued:
             self._queued = True
             threading.Thread(target=self._run, daemon=True).start()
@@ -50,9 +50,9 @@ class Sweeper:
                 log.exception("retained topics of removed nodes could not be cleared")
 
     def _subscribe(self, link: Link) -> None:
-        def clear(pattern: str, is_ghost: Callable[[str], bool]) -> None:
+        def clear(pattern: str, is_obsolete: Callable[[str], bool]) -> None:
             def judge(topic: str, _payload: bytes, retained: bool) -> None:
-                if retained and is_ghost(topic):
+                if retained and is_obsolete(topic):
                     link.publish(topic, b"", retain=True)
 
             link.on(pattern, judge)
@@ -62,7 +62,7 @@ class Sweeper:
         for pattern in (topics.beacon_info("+"), topics.beacon_status("+")):
             clear(pattern, lambda t: node_id(t) not in self._site.beacons.row_of)
         for discovery in list(self._discoveries.values()):
-            clear(discovery.pattern, self._is_ghost_entry)
+            clear(discovery.pattern, self._is_obsolete_entry)
 
-    def _is_ghost_entry(self, topic: str) -> bool:
-        return self._discoveries[topic.partition("/")[0]].is_ghost(topic, self._site)
+    def _is_obsolete_entry(self, topic: str) -> bool:
+        return self._discoveries[topic.partition("/")[0]].is_obsolete(topic, self._site)

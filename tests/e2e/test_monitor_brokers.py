@@ -1,0 +1,113 @@
+"""Control never depends on telemetry, and both work on brokers other than ours."""
+
+import shutil
+from contextlib import closing
+from queue import SimpleQueue
+
+import numpy as np
+import pytest
+
+from pb_controller.monitor.console.view import SiteView, listen_whole_or_in_parts
+from pb_controller.monitor.retained import large_topics
+from pb_controller.monitor.retained.tree import RetainedTree
+from pb_emulator.demo.broker import free_port
+from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.telemetry import Layout
+from support import picky_broker as wire
+from support.displays import first_outcome, summary_of
+from support.rig import PATIENCE_S, cli, eventually
+from support.sites import make_site
+
+NATS = shutil.which("nats-server") or shutil.which("nats-server", path="/usr/sbin")
+
+
+def large_site(**settings):
+    return make_site(np.random.default_rng(0).random((600, 2)) * 3, [[1, 1], [2, 2]], **settings)
+
+
+@pytest.mark.parametrize(
+    ("limit", "protocol"),
+    [("max_packet_size", "3.1.1"), ("max_packet_size", "5"), ("message_size_limit", "3.1.1")],
+)
+def test_a_newcomer_gets_the_whole_map_under_a_small_limit(rig, monkeypatch, limit, protocol):
+    monkeypatch.setattr(large_topics, "ECHO_PATIENCE_S", 0.3)
+    rig.start_broker(f"{limit} 2048")
+    site = large_site(speed=1200, mqtt={"port": rig.port, "protocol": protocol})
+    outcome, jobs = first_outcome(site, [0.5] * 600), SimpleQueue()
+
+    def newcomers_map():
+        while not jobs.empty():
+            jobs.get()()
+        tree.slot_done(outcome, summary_of(outcome))
+        with closing(Link(site.settings.mqtt, "viewer")) as link:
+            view, layouts = SiteView(site.settings, link), []
+            listen_whole_or_in_parts(link, "pb/lab/layout", Layout, lambda x, _: layouts.append(x))
+            link.start()
+            assert link.ready.wait(PATIENCE_S)
+        return view.snapshot and layouts and (layouts[0], view.snapshot)
+
+    with closing(RetainedTree(site, post=jobs.put)) as tree:
+        tree.connected()
+        layout, snapshot = eventually(newcomers_map)
+    assert layout.device_ids == list(site.devices.ids) and snapshot.layout == layout.key
+
+
+def assert_unbroken_setpoints(watcher, count):
+    eventually(lambda: len(watcher.all("beacon/b0/set")) >= count, "setpoints")
+    slots = sorted({setpoint["slot"] for setpoint in watcher.all("beacon/b0/set")})
+    assert slots == list(range(1, len(slots) + 1))
+    assert {"state": "offline"} not in watcher.all("controller/status")
+
+
+@pytest.mark.slow
+def test_a_layout_over_the_brokers_limit_costs_no_setpoint_and_is_named(rig):
+    rig.start_broker("max_packet_size 8192")
+    rig.write(large_site(speed=200))
+    watcher = rig.watch().ready()
+    rig.controller()
+    rig.logged("on pb/lab/layout, which may be over its size limit")
+    watcher.next("layout/0", bool, since=0)
+    assert_unbroken_setpoints(watcher, 6)
+    assert rig.log(f"broker-{rig.port}").count(" as pb-controller-") == 1
+
+
+@pytest.mark.slow
+def test_a_broker_that_hangs_up_on_all_telemetry_costs_no_setpoint(rig):
+    refused = ("/layout", "/snapshot", "/info", "/summary", "/event", "/config")
+
+    def rule(kind, body):
+        forbidden = kind == wire.PUBLISH and wire.text_at(body, 0).endswith(refused)
+        return wire.HANG_UP if forbidden else None
+
+    watcher = rig.up(make_site([[1, 0]], [[0, 0]], speed=200, home_assistant={"enabled": True}))
+    with closing(wire.PickyBroker(rig.port, rule)) as front:
+        rig.controller("--port", front.port)
+        assert_unbroken_setpoints(watcher, 8)
+        assert front.hang_ups > 1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(NATS is None, reason="needs nats-server (Debian: nats-server)")
+def test_the_closed_loop_and_a_stop_on_nats_server(rig):
+    config = rig.folder / "nats.conf"
+    config.write_text(
+        f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\n'
+        f'jetstream {{ store_dir: "{rig.folder}" }}\nmqtt {{ listen: "127.0.0.1:{rig.port}" }}\n'
+    )
+    rig.children.start("nats", [NATS, "-c", config])
+    rig.logged("Server is ready", "nats")
+    rig.write(make_site([[1, 0], [0, 1], [3, 1]], [[0, 0], [3, 0]], speed=300))
+    watcher = rig.watch(["pb/#", "pbemu/#"]).ready()
+    for start in (rig.beacons, rig.controller):
+        start()
+    watcher.next("beacon/+/state")
+    rig.devices()
+    heard = watcher.next("summary", lambda summary: summary["reports_accepted"] == 3)
+    watcher.next("summary", lambda summary: summary["slot"] >= heard["slot"] + 15)
+    lived = watcher.all("pbemu/+/truth/+")
+    assert len(lived) >= 10 and sum(slot["outages"] for slot in lived) == 0
+    assert lived[-1]["radiated_w"] > 0 and lived[-1]["min_energy_j"] > 0.2
+
+    assert "Every device is served" in cli("pbctl", "status", rig.site_dir, "--timeout", 20).stdout
+    assert "2 of 2" in cli("pbctl", "stop", rig.site_dir, "--timeout", 20).stdout
+    assert "STOPPED" in cli("pbctl", "status", rig.site_dir, "--timeout", 20).stdout
