@@ -18,6 +18,8 @@ from contextlib import suppress
 
 import paho.mqtt.client as mqtt
 
+REMEMBERED_RUNS = 8
+
 
 def set_power(power_w: float) -> None:
     print(f"{power_w:g} W", flush=True)
@@ -25,61 +27,97 @@ def set_power(power_w: float) -> None:
 
 def read_setpoint(payload: bytes) -> dict:
     """Raises ValueError, KeyError or TypeError for anything but a sound one."""
-    setpoint = {"v": 1, "duty": 1, "period_s": 1, "run": None, "stop": False, **json.loads(payload)}
+    absent = {"v": 1, "duty": 1, "period_s": 1, "run": None, "term": None, "stop": False}
+    setpoint = absent | json.loads(payload)
     numbers = [setpoint[key] for key in ("slot", "power_w", "valid_s", "duty", "period_s")]
-    if not all(type(n) in (int, float) and 0 <= n <= 2**53 for n in numbers):
+    if not all(
+        type(n) in (int, float) and 0 <= n <= 2**53 for n in [*numbers, setpoint["term"] or 0]
+    ):
         raise ValueError("a number is missing or out of range")
     if setpoint["v"] != 1 or setpoint["duty"] > 1 or not setpoint["period_s"]:
         raise ValueError("v, duty or period_s is out of range")
+    if not isinstance(setpoint["run"], str | None):
+        raise ValueError("run is not a text")
     return setpoint
 
 
 class Lease:
-    """What to radiate and when. Times are monotonic: a wall clock can jump."""
+    """What to radiate and when. Times are monotonic, since a wall clock can jump."""
 
     def __init__(self, max_power_w: float, failsafe_w: float) -> None:
-        self.max_power_w, self.failsafe_w = max_power_w, min(failsafe_w, max_power_w)
-        self.slot = self.run = self.former_run = None
-        self.former_slot, self.stopped = 0, False
-        self.power_w, self.duty, self.period_s = 0.0, 1, 1  # a beacon starts silent
-        self.began_at, self.ends_at = 0.0, math.inf
+        self.max_power_w = max_power_w
+        self.failsafe_w = min(failsafe_w, max_power_w)
+        self.power_w = 0.0  # a beacon starts silent
+        self.duty = 1
+        self.period_s = 1
+        self.began_at = 0.0
+        self.ends_at = math.inf  # while no lease is in force
+        self.stopped = False
+        # Where the newest setpoint came from. `run` names one spell of one controller.
+        self.slot = self.run = self.term = None
+        self.last_slot_of_run = {}  # of former runs
 
-    def renew(self, setpoint: dict, now: float) -> bool:
-        """False if the setpoint is older than the one in force. A stop is never too old."""
-        if not self.is_stale(setpoint["slot"], setpoint["run"], now < self.ends_at < math.inf):
-            if setpoint["run"] not in (None, self.run):
-                self.former_run, self.former_slot = self.run, self.slot or 0
-                self.run = setpoint["run"]
-            self.slot = setpoint["slot"]
+    def renew(self, setpoint: dict, now: float) -> str:
+        """Returns "taken", "stale" or "outranked". A stop is always taken."""
+        answer = self.judge(setpoint, in_force=now < self.ends_at < math.inf)
+        if answer == "taken":
+            self.follow(setpoint)
         elif not setpoint["stop"]:
-            return False
+            return answer
         self.stopped = bool(setpoint["stop"])
         self.power_w = 0.0 if self.stopped else min(setpoint["power_w"], self.max_power_w)
-        self.duty, self.period_s = setpoint["duty"], setpoint["period_s"]
-        self.began_at, self.ends_at = now, now + setpoint["valid_s"]
-        return True
+        self.duty = setpoint["duty"]
+        self.period_s = setpoint["period_s"]
+        self.began_at = now
+        self.ends_at = now + setpoint["valid_s"]
+        return "taken"
 
-    def is_stale(self, slot: int, run: str | None, live: bool) -> bool:
-        """`run` names one spell of one controller; slots compare only within it."""
+    def judge(self, setpoint: dict, in_force: bool) -> str:
+        run = setpoint["run"]
         if self.slot is None:
-            return False
-        if run is None:
-            return live and slot < self.slot
-        if run == self.run:  # a late copy revives no lease and lifts no stop
-            return slot < self.slot + (self.stopped or not live)
-        return run == self.former_run and slot <= max(self.former_slot, self.slot if live else 0)
+            return "taken"
+        if run is None:  # such a sender may have restarted its count
+            first_slot = self.slot if in_force else 0
+        elif run == self.run:  # a late copy must neither revive a lease nor lift a stop
+            first_slot = self.slot if in_force and not self.stopped else self.slot + 1
+        else:
+            first_slot = self.last_slot_of_run.get(run, -1) + 1
+            if setpoint["term"] is not None and self.term is not None:
+                if (setpoint["term"], run) < (self.term, self.run):
+                    return "outranked"
+            elif in_force and run in self.last_slot_of_run:
+                first_slot = max(first_slot, self.slot + 1)
+        return "taken" if setpoint["slot"] >= first_slot else "stale"
+
+    def follow(self, setpoint: dict) -> None:
+        if setpoint["run"] not in (None, self.run):
+            self.last_slot_of_run.pop(setpoint["run"], None)
+            if self.slot is not None:
+                self.last_slot_of_run[self.run] = self.slot
+            self.last_slot_of_run = dict(list(self.last_slot_of_run.items())[-REMEMBERED_RUNS:])
+            self.run = setpoint["run"]
+            self.term = setpoint["term"]
+        self.slot = setpoint["slot"]
+
+    def stop(self) -> None:
+        self.stopped = True
+        self.power_w = 0.0
 
     def end(self) -> None:
-        self.power_w, self.duty = 0.0 if self.stopped else self.failsafe_w, 1
+        self.power_w = 0.0 if self.stopped else self.failsafe_w
+        self.duty = 1
         self.ends_at = math.inf
 
     def output(self, now: float) -> tuple[float, float]:
         """The power now, and for how many seconds."""
+        left_s = self.ends_at - now
         if self.duty == 1:
-            return self.power_w, self.ends_at - now
-        into_s, on_s = (now - self.began_at) % self.period_s, self.duty * self.period_s
-        power_w, edge_s = (self.power_w, on_s) if into_s < on_s else (0.0, self.period_s)
-        return power_w, min(edge_s - into_s, self.ends_at - now)
+            return self.power_w, left_s
+        into_s = (now - self.began_at) % self.period_s
+        on_s = self.duty * self.period_s
+        if into_s < on_s:
+            return self.power_w, min(on_s - into_s, left_s)
+        return 0.0, min(self.period_s - into_s, left_s)
 
 
 def serve(client: mqtt.Client, own_topic: str, inbox: queue.Queue, lease: Lease) -> None:
@@ -93,18 +131,18 @@ def serve(client: mqtt.Client, own_topic: str, inbox: queue.Queue, lease: Lease)
         set_power(power_w)
         if state is not None:  # only now is it true
             state |= {"slot": lease.slot, "power_w": lease.power_w, "duty": lease.duty}
+            state |= {"run": lease.run, "term": lease.term}
             client.publish(f"{own_topic}/state", json.dumps(state))
             state = None
         with suppress(queue.Empty, ValueError, KeyError, TypeError, RecursionError):
             message = inbox.get(timeout=min(max(lasts_s, 0.001), 1.0))
             if message.topic == f"{own_topic}/set":
-                # A retained setpoint is of unknown age.
-                if not message.retain and lease.renew(
-                    read_setpoint(message.payload), message.timestamp
-                ):
-                    state = {}
+                if not message.retain:  # a retained setpoint is of unknown age
+                    answer = lease.renew(read_setpoint(message.payload), message.timestamp)
+                    state = None if answer == "stale" else {}
             elif json.loads(message.payload)["stopped"] is True:
-                lease.stopped, lease.power_w, state = True, 0.0, {"failsafe": True}
+                lease.stop()
+                state = {"failsafe": True}
 
 
 def main() -> None:
@@ -118,7 +156,8 @@ def main() -> None:
     parser.add_argument("--username", help="the password is read from MQTT_PASSWORD")
     parser.add_argument("--ca-file", help="turns TLS on")
     options = parser.parse_args()
-    root, inbox = f"pb/{options.site}", queue.Queue()
+    root = f"pb/{options.site}"
+    inbox = queue.Queue()
     own = f"{root}/beacon/{options.id}"
     online, offline = (json.dumps({"state": state}) for state in ("online", "offline"))
 
@@ -129,8 +168,9 @@ def main() -> None:
         client.publish(f"{own}/status", online, retain=True)
 
     client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
-    client.on_connect, client.on_message = connected, lambda _, __, message: inbox.put(message)
-    client.will_set(f"{own}/status", offline, qos=1, retain=True)
+    client.on_connect = connected
+    client.on_message = lambda _client, _data, message: inbox.put(message)
+    client.will_set(f"{own}/status", offline, retain=True)
     client.reconnect_delay_set(1, 5)
     if options.username:
         client.username_pw_set(options.username, os.environ.get("MQTT_PASSWORD"))

@@ -1,6 +1,7 @@
 import importlib
 import os
 import pkgutil
+from contextlib import suppress
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -21,7 +22,8 @@ settings.load_profile("seeded")
 for package in map(importlib.import_module, ("pb_proto", "pb_controller", "pb_emulator")):
     for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
         if not found.name.endswith("__main__"):
-            importlib.import_module(found.name)
+            with suppress(ModuleNotFoundError):  # of an extra that is not installed
+                importlib.import_module(found.name)
 
 
 @pytest.fixture

@@ -119,7 +119,7 @@ class Lease:
         else:
             # A former controller counts again only with a setpoint newer than its last one here.
             first_slot = self.last_slot_of_run.get(setpoint.run, -1) + 1
-            if in_force and setpoint.term is not None and self.term is not None:
+            if setpoint.term is not None and self.term is not None:
                 if (setpoint.term, setpoint.run) < (self.term, self.run):
                     return Answer.OUTRANKED
             elif in_force and setpoint.run in self.last_slot_of_run:

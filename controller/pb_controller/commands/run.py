@@ -2,7 +2,7 @@
 
 import os
 import signal
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -15,10 +15,15 @@ from pb_controller.process.cli import (
     overrides,
 )
 
+if TYPE_CHECKING:
+    from pb_controller.model.site import Site
+
 
 def command(
     site: SiteArgument,
-    policy: Annotated[str | None, typer.Option(help="predictive, lp or approx.")] = None,
+    policy: Annotated[
+        str | None, typer.Option(help="predictive, lp, approx, or your own as module:name.")
+    ] = None,
     host: HostOption = None,
     port: PortOption = None,
     speed: SpeedOption = None,
@@ -31,7 +36,10 @@ def command(
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
-    from pb_controller.daemon.loop import run_daemon
+    import structlog
+
+    from pb_controller.commands._warnings import site_warnings
+    from pb_controller.daemon.shell import run_daemon
     from pb_controller.files.load import load_site
     from pb_controller.process.logs import configure_logs
 
@@ -44,4 +52,11 @@ def command(
         speed=speed,
         state_dir=state_dir,
     )
-    run_daemon(lambda: load_site(site, flags))
+
+    def load() -> "Site":
+        loaded = load_site(site, flags)
+        for warning in site_warnings(loaded):
+            structlog.get_logger().warning(warning)
+        return loaded
+
+    run_daemon(load)

@@ -2,8 +2,15 @@
 
 import typer
 
-from pb_controller.monitor.console.options import TimeoutOption, read_settings
-from pb_controller.process.cli import HostOption, JsonOption, PortOption, SetOption, SiteArgument
+from pb_controller.monitor.console.options import TimeoutOption
+from pb_controller.process.cli import (
+    HostOption,
+    JsonOption,
+    PortOption,
+    SetOption,
+    SiteArgument,
+    overrides,
+)
 
 _NAMED_BEACONS = 20
 
@@ -18,12 +25,18 @@ def command(
 ) -> None:
     """Emergency stop: all beacons to zero now, and until `pbctl resume`.
 
-    Exits 0 once the controller holds the stop and every beacon has confirmed it.
+    It works with a broken site file. Exits 0 once the controller holds the stop and every beacon
+    has confirmed it.
     """
-    from pb_controller.monitor.console.stop import EmergencyStop
+    from pb_controller.files.salvage import salvage_settings
+    from pb_controller.monitor.console.stop import emergency_stop
 
-    reply = EmergencyStop(read_settings(site, host, port, set_), timeout).run()
-    confirmed, unconfirmed = reply.confirmed or [], reply.unconfirmed or []
+    found = salvage_settings(site, overrides(set_, mqtt__host=host, mqtt__port=port))
+    for note in found.notes:
+        typer.echo(f"warning: {note}", err=True)
+    reply = emergency_stop(found.settings, timeout)
+    confirmed = reply.confirmed or []
+    unconfirmed = reply.unconfirmed or []
     if as_json:
         print(reply.model_dump_json(exclude={"token"}, exclude_none=True))
     else:

@@ -1,1 +1,1 @@
-"""The core, driven by a clock and a broker. Start reading at `loop.py`."""
+"""The daemon: a state machine without I/O (`machine.py`), run by a thin shell (`shell.py`)."""

@@ -1,259 +1,380 @@
-"""One spell in control of a site: announce, collect, run the core, command, record, repeat."""
+"""One spell in control of a site: the steps of a slot, and what happens between them.
 
-import time
-from collections.abc import Callable
-from dataclasses import replace
+    open_slot      announce it, and probe beacons of which nothing is known
+    close_window   freeze what has come in, and hand it to the core
+    finish_slot    pass the core's powers through the guard, then record and report
 
-import numpy as np
-import structlog
+`Machine` decides when each is due. Every setpoint comes from the `Guard`.
+"""
 
-from pb_controller.core.explain import Trouble
+import math
+
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.slot import Outcome, adopt, run_slot
-from pb_controller.core.state import State, initial_state
-from pb_controller.daemon.beacons import BeaconDesk
-from pb_controller.daemon.election import Rivals
+from pb_controller.core.slot import adopt
+from pb_controller.core.state import initial_state
+from pb_controller.daemon import interface as io
+from pb_controller.daemon.airtime import Airtime
+from pb_controller.daemon.beacons import BeaconReports
+from pb_controller.daemon.countersigning import Countersigning
+from pb_controller.daemon.election import Election
 from pb_controller.daemon.events import Events
 from pb_controller.daemon.foreign import ForeignReports
-from pb_controller.daemon.host import Host
 from pb_controller.daemon.intake import Intake
 from pb_controller.daemon.neighbours import Neighbours
-from pb_controller.daemon.notary import Notary
-from pb_controller.daemon.operator import Operator
-from pb_controller.daemon.relays import RelayDesk
+from pb_controller.daemon.outbox import Outbox
+from pb_controller.daemon.relays import Relays
+from pb_controller.daemon.requests import STOPPED_DETAIL, Requests
 from pb_controller.daemon.selfcheck import SelfCheck
-from pb_controller.daemon.timing import Airtime, Deadline
+from pb_controller.daemon.sensors import Sensors
+from pb_controller.daemon.stop import StopKeeper
+from pb_controller.daemon.summary import log_slot, status_line, summarize
 from pb_controller.ledger.authenticity import Authenticator
-from pb_controller.ledger.keyring import Keyring, load_keyring
+from pb_controller.ledger.keyring import Keyring
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
-from pb_controller.monitor.observers import Observers
-from pb_controller.store.recorder import Recorder
-from pb_controller.store.records import SlotRecord
-from pb_proto.errors import InputError
-from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import OFFLINE, ONLINE, Event, SlotStart, Summary
+from pb_controller.safety.guard import Guard, Orders
+from pb_controller.store.records import Relayed, SlotRecord
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BeaconState, Event, SlotStart
 from pb_proto.mqtt.topics import Topics
 
-_SOLVING_SHARE = 0.5  # of what the window leaves of a slot
-# At high speeds a slot is shorter than the hiccups of an ordinary machine.
-_LEAST_SOLVING_S, _LEAST_STALE_S = 0.25, 0.5
-_CONFIRMATION_POLL_S = 0.02
-
-log = structlog.get_logger()
+_SOLVING_SHARE = 0.5  # of what the window leaves of a slot; the rest is for publishing
+# Where slots are very short, these keep an ordinary machine's pauses from costing one.
+_LEAST_SOLVING_S = 0.25
+_LEAST_ROUND_TRIP_S = 0.5
+_CATCH_UP_SLOTS = 0.25  # a slot later than this moves the schedule, so no short slots follow
 
 
 class Control:
-    def __init__(self, host: Host, term: int, last_slot: int) -> None:
-        self._host, self.site = host, host.site
-        settings, wake = self.site.settings, host.mailbox.post
-        self._topics = topics = Topics(settings.name)
-        will = (topics.controller_status, OFFLINE)
-        self.link = link = Link(settings.mqtt, "controller", will, settings.real_slot_s / 4)
-        self.events = Events(link, topics.event)
-        self._intake = Intake(self.site, link, self.events.tell, wake)
-        self._relays = RelayDesk(self.site, link, self._intake, self.events.tell)
-        self._rivals = Rivals(link, topics, settings.real_slot_s, wake)
-        self._rivals.own_term = self._term = term
-        self.beacons = BeaconDesk(self.site, link, self._rivals.run, self.events.tell)
-        self._neighbours = Neighbours(self.site, link, self.events.tell)
-        self._selfcheck = SelfCheck(self.site, link, self.events.tell)
-        self._operator = Operator(self, host.mailbox)
-        self._observers = Observers(self.site, link, wake)
-        self._foreign = ForeignReports(self.site, link, self._intake, self.events.tell)
-        self._recorder = Recorder(settings.state_dir, self.events.tell)
-        self._notary = Notary(self.site, link, self._recorder, self.events.tell, wake)
-        self._airtime = Airtime()
-        self._state = self._recover()
-        self._use_keys(load_keyring(settings))
-        # The slot after the last one recorded may have been announced as the process died.
-        known_slot = max(self._state.slot, last_slot)
-        self.slot = known_slot + (known_slot > 0)
-        link.on_ready.append(lambda: wake(self._greet))
+    # Set from the journal, by `_recover`:
+    slot: int  # the newest that was announced
+    guard: Guard
+    _farewells: Orders  # for beacons that the journal's site had, and this one has not
 
-    def run(self) -> None:
-        """Return when the process is to quit, or another controller has taken over."""
-        self.link.start()
-        try:
-            due_at = time.monotonic()
-            while self._wait(due_at):
-                if self.link.ready.is_set():
-                    self._run_slot()
-                    slot_s, now = self.site.settings.real_slot_s, time.monotonic()
-                    # Lost time is not made up with a run of short slots.
-                    due_at = due_at + slot_s if now < due_at + 1.25 * slot_s else now
-                else:
-                    self._host.waiting(f"waiting for {self.link.address}: {self.link.problem}")
-                    self._wait(time.monotonic() + 1, self.link.ready.is_set)
-                    due_at = time.monotonic()
-        finally:
-            if not self._rivals.outranked:
-                self._release(self.site)
-                self._rivals.own_term = None
-                self.link.publish(self._topics.controller_status, OFFLINE, retain=True)
-            self.link.close()
-            self._notary.file_signatures()
-            self._recorder.close()
+    def __init__(
+        self,
+        out: Outbox,
+        election: Election,
+        stop: StopKeeper,
+        site: Site,
+        keyring: Keyring,
+        recovered: io.StateRecovered,
+    ) -> None:
+        self._out = out
+        self._election = election
+        self._stop = stop
+        self._topics = Topics(site.settings.name)
+        self.site = site
+        self.status = "in control; no slot has completed yet"
+        self.due_at = math.inf  # of the next slot
+        self.completed_at = -math.inf  # of the last slot that reached the beacons
+        self.interrupted = False  # the slot in progress is to be dropped
+        self.reloaded: io.SiteRead | None = None  # it applies from the next slot
+        self.job: io.Solve | None = None
+        self._announced_at = -math.inf
+        self._closed_at = -math.inf
+        self._probed: set[str] = set()  # in this slot, and yet to answer
+        self._changed_site = True  # since the last slot that was recorded
+        self._relayed = Relayed()
+        self._refused = 0
+        self._excess_w: dict[str, float] = {}  # the most that each alarmed beacon has reported
 
-    def silence(self) -> None:
-        self._airtime.silenced_at = min(self._airtime.silenced_at, time.monotonic())
-        off = Waveform.steady(np.zeros(len(self.site.beacons)))
-        self.beacons.command(self.site, self.slot, off, stop=True)
+        self.events = Events(out, self._topics.event)
+        tell = self.events.tell
+        self._intake = Intake(site, out, tell)
+        self._relays = Relays(site, out, self._intake, tell)
+        self._beacons = BeaconReports(site, out, tell, self._on_beacon_state)
+        election.lead(self._assume_worst)
+        stop.lead(election.run, self._on_stop)
+        self._recover(recovered)
+        self._requests = Requests(out, self.guard, stop, self._beacons, self.events)
+        self._neighbours = Neighbours(site, out, tell)
+        self._selfcheck = SelfCheck(site, out, tell)
+        self._countersigning = Countersigning(site, out, tell)
+        self._foreign = ForeignReports(site, out, self._intake, tell)
+        self._sensors = Sensors(out, self.guard, tell)
+        self._use_keys(keyring)
 
-    def describe(self, node_id: str) -> bool:
-        return self._observers.describe(node_id)
+    # The connection
 
-    def _run_slot(self) -> None:
-        self._take_reload()
-        settings, announced_at = self.site.settings, time.monotonic()
-        slot_s, window = settings.real_slot_s, settings.control.window
-        self.slot += 1
+    def connected(self) -> None:
+        """The broker may have lost all that it retained, and another may have led meanwhile."""
+        self._out.publish(self._topics.controller_status, ONLINE, retain=True)
+        self._stop.connected(self._election.run)
+        self._assume_worst()
+        self._send(self._farewells)
+        self._farewells = Orders({})
+        if self._stop.holds.stopped:
+            self._send(self.guard.stop(self._out.now))
+            self.events.tell(Event(kind="stopped", reason=f"{self._stop.reason}: {STOPPED_DETAIL}"))
+        self.due_at = self._out.now
+
+    def disconnected(self) -> None:
+        self.guard.presence.forget()
+        self.guard.suspend()
+
+    def lose_track(self) -> None:
+        """After a freeze: what we knew of beacons and sensors may be out of date."""
+        self.guard.presence.forget()
+        self._assume_worst()
+
+    def resign(self) -> None:
+        self._send(self.guard.release(self._out.now))
+        self._out.publish(self._topics.controller_status, OFFLINE, retain=True)
+        self._countersigning.file_signatures()
+
+    # One slot
+
+    def open_slot(self) -> None:
+        now = self._out.now
+        if self.reloaded is not None:
+            self._reload(self.reloaded)
+        slot_s = self.site.settings.real_slot_s
+        on_time = now < self.due_at + _CATCH_UP_SLOTS * slot_s
+        self.due_at = (self.due_at if on_time else now) + slot_s
+        self.slot = max(self.slot + 1, self.guard.next_slot)
+        self.events.slot = self.slot
+        self._announced_at = now
+        self._probed = set()
         self._intake.open_slot(self.site, self.slot)
         self._relays.open_slot(self.site)
-        self.beacons.open_slot(self.site)
-        start = SlotStart(slot=self.slot, run=self._rivals.run, term=self._term)
-        self.link.publish(self._topics.slot, start.encode())
+        self._beacons.open_slot(self.site)
+        self._foreign.open_slot(self.site)
+        start = SlotStart(slot=self.slot, run=self._election.run, term=self._election.term)
+        self._out.publish(self._topics.slot, start.encode())
 
-        # Once our own announcement is back, so is any rival's that came before it.
-        in_control = self._wait(
-            announced_at + window * slot_s,
-            lambda: self._intake.complete and self._rivals.echoed_slot == self.slot,
+    @property
+    def closes_at(self) -> float:
+        settings = self.site.settings
+        window_s = settings.control.window * settings.real_slot_s
+        if self._awaits_broker:
+            window_s = max(window_s, _LEAST_ROUND_TRIP_S)
+        return self._announced_at + window_s
+
+    def window_is_over(self) -> bool:
+        if self._echoed and self.guard.wants_probe:
+            probe = self.guard.probe(self._out.now, self.slot)
+            self._probed.update(probe.setpoints)
+            self._send(probe)
+        complete = self._intake.complete and self._echoed and not self._awaits_broker
+        return complete or self._out.now >= self.closes_at
+
+    def close_window(self) -> None:
+        now = self._out.now
+        settings = self.site.settings
+        if not self._echoed:
+            self._assume_worst()  # a rival's announcement would not have reached us either
+        self._relayed = self._relays.close_slot(self._state)
+        from_devices, self._refused = self._intake.take(self._announced_at)
+        from_beacons = self._beacons.take()
+        from_beacons |= self._airtime.until(
+            self._announced_at, settings, from_beacons["acknowledged_w"]
         )
-        closed_at = time.monotonic()
-        frozen = closed_at - announced_at > max(slot_s, _LEAST_STALE_S)
-        if frozen or not in_control or not self.link.ready.is_set():
-            return
-
-        relayed = self._relays.close_slot(self._state)
-        reports, refused = self._intake.take(announced_at)
         inputs = Inputs(
             slot=self.slot,
-            reports=reports,
-            stopped=self._operator.holds.stopped,
-            fixed_w=self._operator.fixed_w(self.slot),
+            stopped=self._stop.holds.stopped,
+            fixed_w=self._requests.fixed_w(self._announced_at),
             neighbour_w=self._neighbours.power_w(self.site),
-            **self._airtime.until(announced_at, settings),
-            **self.beacons.take(),
+            on_air=self.guard.on_air(now),
+            vacant=self.guard.presence.vacant(now),
+            **from_devices,
+            **from_beacons,
         )
-        deadline = Deadline(
-            closed_at + max(_SOLVING_SHARE * (1 - window) * slot_s, _LEAST_SOLVING_S),
-            lambda: self._operator.stop_coming or self._host.mailbox.quitting,
-            self._host.supervisor.feed,
-        )
-        outcome = run_slot(self.site, self._state, inputs, deadline)
-        solve_s = time.monotonic() - closed_at
-        if self._rivals.outranked or self._operator.stop_coming:
-            return
+        solving_s = _SOLVING_SHARE * (1 - settings.control.window) * settings.real_slot_s
+        self._closed_at = now
+        self.job = io.Solve(self.site, self._state, inputs, now + max(solving_s, _LEAST_SOLVING_S))
+        self._out.do(self.job)
 
+    @property
+    def solves_for_nothing(self) -> bool:
+        """A stop has come since the window closed."""
+        return self._stop.holds.stopped and self.job is not None and not self.job.inputs.stopped
+
+    def finish_slot(self, solved: io.Solved) -> None:
+        now = self._out.now
+        job = solved.job
+        outcome = solved.outcome
+        self.site = outcome.site
+        self._state = outcome.state
+        self._airtime = Airtime(self._announced_at, now, outcome.setpoints)
+        self._beacons.commanded(self._election.run, self.slot)
         target_m = outcome.state.fleet.target_m
-        self.beacons.command(outcome.site, self.slot, outcome.setpoints, inputs.stopped, target_m)
-        self._neighbours.publish(outcome.site, outcome.setpoints.mean_w)
-        self._airtime = Airtime(announced_at, time.monotonic())
-        notes, self._operator.notes = self._operator.notes, []
-        record = SlotRecord.of(self._state, inputs, outcome, deadline.turns, notes, relayed)
-        self._notary.record(self.site, self._state, record)
-        self.site, self._state = outcome.site, outcome.state
-        if deadline.passed:
+        self._send(self.guard.command(now, self.slot, self.site, outcome.setpoints, target_m))
+        self._neighbours.publish(self.site, self.guard.newest.mean_w)
+
+        notes = self._requests.take_notes()
+        record = SlotRecord.of(job.state, job.inputs, outcome, solved.turns, notes, self._relayed)
+        self._countersigning.open_slot(job.site)
+        self._out.do(io.Record(job.site, job.state, record, self._keyring, self._changed_site))
+        self._changed_site = False
+        self._report(solved)
+
+    # Between the steps
+
+    @property
+    def wake_at(self) -> float:
+        silent_at = self.guard.presence.next_timeout_at(self._out.now)
+        return min(self.guard.renew_at, silent_at, self._requests.wake_at)
+
+    def take(self, given: io.Input) -> None:
+        match given:
+            case io.Tick():
+                self._review()
+                self._requests.answer()
+            case io.HoldsSaved():
+                self._requests.saved(given)
+            case io.Described():
+                self._requests.described(given)
+            case io.Sealed():
+                self._countersigning.ask(self.site, given)
+
+    def hear_sensor(self, topic: str, payload: bytes, retained: bool) -> None:
+        """Sensors have no route of their own, since a foreign pattern may match their topics."""
+        if topic in self._sensors.topics:
+            self._sensors.hear(topic, payload, retained)
+            self._review()
+
+    def _review(self) -> None:
+        now = self._out.now
+        filled = bool(self._sensors.topics) and self._sensors.any_filled()
+        if filled or now >= self.guard.renew_at:
+            self._send(self.guard.review(now))
+        if filled:
+            self._show_safety()
+
+    def _show_safety(self) -> None:
+        occupied = ~self.guard.presence.vacant(self._out.now)
+        self._out.do(io.ShowSafety(dict(self._excess_w), tuple(occupied.tolist())))
+
+    def _on_stop(self) -> None:
+        self._beacons.at_zero.clear()
+        self._send(self.guard.stop(self._out.now))
+        self._requests.note(action="stop", at=self._out.now)
+        self.events.announce(Event(kind="stopped", reason=f"{self._stop.reason}: {STOPPED_DETAIL}"))
+
+    def _on_beacon_state(self, name: str, state: BeaconState) -> None:
+        if self.guard.hear(self._out.now, name, state):
+            self._on_excess(name, state.power_w)
+        elif self._excess_w.pop(name, None) is not None:
+            reason = "it reports no more than it was told"
+            self.events.tell(Event(kind="beacon_obeys", id=name, reason=reason))
+        if state.slot == self.slot - 1:
+            self._probed.discard(name)
+        if state.term is not None and self._election.is_below(state.term, state.run or ""):
+            self._rise_above(state.term)
+        self._requests.answer()
+
+    def _on_excess(self, name: str, reported_w: float) -> None:
+        if name not in self._excess_w:
+            reason = (
+                f"it reports {reported_w:.4g} W, more than it was told. It is sent zero, and the "
+                "others leave room for what it reports. Check it, or unplug it"
+            )
+            self.events.tell(Event(kind="beacon_overpower", id=name, reason=reason))
+        if reported_w > self._excess_w.get(name, 0.0):
+            self._excess_w[name] = reported_w
+            self._send(self.guard.review(self._out.now))
+
+    def _rise_above(self, term: int) -> None:
+        """A beacon has obeyed a higher term than we knew of, as after the broker lost its data."""
+        self._election.begin_run(above_term=term)
+        self.guard.run = self._election.run
+        self.guard.term = self._election.term
+        self._stop.connected(self._election.run)
+        self._assume_worst()
+        self.interrupted = True
+        self.due_at = self._out.now
+        self._out.log("info", "a beacon knows a higher term; going on above it", term=term + 1)
+
+    def _assume_worst(self) -> None:
+        self.guard.assume_worst(self._out.now, self._election.longest_slot_s)
+
+    def _send(self, orders: Orders) -> None:
+        for name, setpoint in orders.setpoints.items():
+            topic = self._topics.setpoint(name)
+            self._out.do(io.Publish(topic, setpoint.encode(), send_by=orders.send_by))
+        if orders.setpoints:
+            self._airtime.sent(self._out.now, self.guard.newest)
+
+    @property
+    def _echoed(self) -> bool:
+        """Once our announcement is back, so is any rival's that the broker had before it."""
+        return self._election.echoed_slot == self.slot
+
+    @property
+    def _awaits_broker(self) -> bool:
+        """For answers without which a site with limits would get no power in this slot."""
+        return bool(self._probed) or (self.guard.limited and not self._echoed)
+
+    def _report(self, solved: io.Solved) -> None:
+        outcome = solved.outcome
+        if solved.overran:
             reason = f"out of time; its safe answer may be {outcome.gap:.1%} from the best"
             self.events.tell(Event(kind="solver_overran", reason=reason))
-        self._report(outcome, refused, solve_s)
-
-    def _report(self, outcome: Outcome, refused: int, solve_s: float) -> None:
-        verdict, trouble = outcome.seen.verdict, outcome.state.service.trouble
-        rejected = int(np.count_nonzero(verdict))
-        summary = Summary(
-            slot=self.slot,
-            total_power_w=float(outcome.setpoints.mean_w.sum()),
-            min_energy_j=float(outcome.seen.energy_j.min()),
-            reports_accepted=len(verdict) - rejected,
-            reports_rejected=rejected + refused,
-            devices_short=int(np.count_nonzero(outcome.shortfall_j)),
-            solve_s=round(solve_s, 6),
-            devices=len(trouble),
-            devices_silent=int(np.count_nonzero(trouble & Trouble.SILENT.value)),
-            devices_distrusted=int(np.count_nonzero(trouble & Trouble.DISTRUSTED.value)),
-            beacons=len(self.site.beacons),
-            beacons_down=int(outcome.state.fleet.down.sum()),
-            stopped=int(self._operator.holds.stopped),
-            optimality_gap=float(outcome.gap),
-            slot_real_s=self.site.settings.real_slot_s,
-            term=self._term,
-        )
-        self._selfcheck.slot_done(self.site, self._rivals.echoed_slot == self.slot, len(verdict))
+        summary = summarize(solved, self.guard, self._refused, self._out.now - self._closed_at)
+        self._selfcheck.slot_done(self.site, self._echoed, self._intake.heard_any)
         for event in outcome.events:
             self.events.tell(event)
-        self.events.flush(self.slot)
-        self.link.publish(self._topics.summary, summary.encode(), retain=True)
-        self._foreign.slot_done(outcome.site)
-        self._observers.slot_done(outcome, summary, self.events.counts.copy())
-        self.events.counts.clear()
-        self._host.slot_done(summary, reaching_beacons=not self._selfcheck.denied)
+        self.events.flush()
+        self._out.publish(self._topics.summary, summary.encode(), retain=True, monitoring=True)
+        self._show_safety()
+        self._out.do(io.Show(outcome, summary, self.events.take_counts()))
+        if self._selfcheck.denied:
+            self.status = "the broker does not pass our setpoints on: check its ACL"
+        else:
+            self.completed_at = self._out.now
+            self.status = status_line(summary)
+            log_slot(self._out, summary)
 
-    def _wait(self, deadline: float, until: Callable[[], bool] = lambda: False) -> bool:
-        """Serve operators meanwhile. False if this spell of control is over."""
-        operator, host = self._operator, self._host
+    # A changed site
 
-        def over() -> bool:
-            return until() or self._rivals.outranked or host.mailbox.quitting
-
-        while True:
-            host.wait(deadline, lambda: over() or operator.awaits_beacons)
-            if operator.awaits_beacons:
-                host.wait(min(deadline, time.monotonic() + _CONFIRMATION_POLL_S), over)
-                operator.answer_stops()
-            if over() or time.monotonic() >= deadline:
-                return not (self._rivals.outranked or host.mailbox.quitting)
-
-    def _greet(self) -> None:
-        """After each connection, since the broker may have lost all that it retained."""
-        if not self._rivals.outranked:
-            self.link.publish(self._topics.controller_status, ONLINE, retain=True)
-            self._operator.publish_flag()
-            self._observers.connected()
-
-    def _recover(self) -> State:
-        found = self._recorder.recover(self._host.supervisor.feed)
+    def _recover(self, recovered: io.StateRecovered) -> None:
+        """Go on from the journal, whose site may differ from the one in the files."""
+        now = self._out.now
+        election = self._election
+        found = recovered.found
+        site = self.site
+        former = site if found is None else found.site
+        known_slot = max(election.highest_slot, 0 if found is None else found.state.slot)
+        # The slot after the last known one may have been announced as its controller died.
+        self.slot = known_slot + 1 if known_slot else 0
+        self.events.slot = self.slot
+        election.longest_slot_s = max(election.longest_slot_s, former.settings.real_slot_s)
+        self.guard = Guard(former, self._stop.holds, election.run, election.term, self.slot - 1)
+        self._assume_worst()
         if found is None:
-            return initial_state(self.site)
+            self._state = initial_state(site)
+        else:
+            self.site, self._state = adopt(site, former, found.state)
+            self._relays.resume(former, found.record.relayed.suspicion)
+            self._out.log("info", "state recovered", slot=self._state.slot)
+        self._farewells = Orders(
+            self.guard.adopt(now, self.site, election.longest_slot_s).setpoints
+        )
         # Only the wall clock knows how long we were away. If it lies, a few reports are refused.
-        announced_at = time.monotonic() - max(time.time() - found.unix_s, 0.0)
-        self._airtime = Airtime(announced_at, announced_at)
-        self.site, state = adopt(self.site, found.site, found.state)
-        self._relays.resume(found.site, found.record.relayed.suspicion)
-        log.info("state recovered", slot=state.slot)
-        return state
+        last_at = now - max(recovered.age_s, 0.0)
+        fleet = self._state.fleet
+        self._airtime = Airtime(last_at, last_at, Waveform(fleet.level_w, fleet.duty))
+
+    def _reload(self, read: io.SiteRead) -> None:
+        self.reloaded = None
+        same_beacons = read.site.beacons.ids == self.site.beacons.ids
+        self.site, self._state = adopt(read.site, self.site, self._state)
+        farewells = self.guard.adopt(self._out.now, self.site, self._election.longest_slot_s)
+        if not same_beacons:
+            fleet = self._state.fleet
+            self._airtime.start_over(Waveform(fleet.level_w, fleet.duty))
+        self._send(farewells)
+        self._sensors.adopt()
+        self._use_keys(read.keyring)
+        self._changed_site = True
+        self._excess_w = {n: w for n, w in self._excess_w.items() if n in self.site.beacons.row_of}
+        self._requests.note(action="reload")
+        reason = f"now {len(self.site.devices)} devices and {len(self.site.beacons)} beacons"
+        self.events.announce(Event(kind="reloaded", reason=reason))
 
     def _use_keys(self, keyring: Keyring) -> None:
+        self._keyring = keyring
         authenticator = Authenticator(self.site, keyring.devices, self._state)
         self._intake.authenticator = authenticator if keyring.devices else None
         self._relays.adopt(self.site, authenticator)
-        self._notary.adopt(self.site, keyring)
-
-    def _take_reload(self) -> None:
-        if (refusal := self._host.take_reload_error()) is not None:
-            self.events.announce(Event(kind="reload_failed", reason=refusal), self.slot)
-        if (site := self._host.take_reload()) is None:
-            return
-        try:
-            keyring = load_keyring(site.settings)
-        except InputError as error:
-            reason = f"{error}; the old configuration goes on"
-            self.events.announce(Event(kind="reload_failed", reason=reason), self.slot)
-            return
-        old = self.site
-        removed = [
-            row for name, row in old.beacons.row_of.items() if name not in site.beacons.row_of
-        ]
-        self._release(replace(old, beacons=old.beacons.take(np.array(removed, dtype=np.int64))))
-        self.site, self._state = adopt(site, old, self._state)
-        self._use_keys(keyring)
-        self._recorder.start_afresh()
-        self._operator.notes.append({"action": "reload"})
-        reason = f"now {len(site.devices)} devices and {len(site.beacons)} beacons"
-        self.events.announce(Event(kind="reloaded", reason=reason), self.slot)
-
-    def _release(self, site: Site) -> None:
-        """Send the beacons of `site` to their failsafe power, or keep them at zero in a stop."""
-        stopped = self._operator.holds.stopped
-        failsafe = Waveform.steady(site.beacons.failsafe_w * (not stopped))
-        self.beacons.command(site, self.slot, failsafe, stopped)
+        self._countersigning.adopt(self.site, keyring)

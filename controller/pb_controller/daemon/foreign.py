@@ -6,17 +6,16 @@ subscribe to our own devices only, and a flood costs just the subscription that 
 """
 
 import re
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pb_controller.daemon.flood import BURST_MESSAGES, MESSAGES_PER_S, MUTE_SLOTS
+from pb_controller.daemon.flood import FloodMeter, flood_event
 from pb_controller.daemon.intake import Intake
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.files.foreign import read_foreign
 from pb_controller.model.settings.foreign import ForeignSource
 from pb_controller.model.settings.site import Settings
 from pb_controller.model.site import Site
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Event
 
 _SHARED_MESSAGES_PER_DEVICE = 4  # a slot, on a subscription that all devices share
@@ -43,24 +42,23 @@ def _compile_mappings(settings: Settings) -> list[Mapping]:
 
 
 class ForeignReports:
-    def __init__(self, site: Site, link: Link, intake: Intake, tell: Callable[[Event], None]):
-        self._site, self._link, self._intake, self._tell = site, link, intake, tell
+    def __init__(self, site: Site, out: Outbox, intake: Intake, tell: Callable[[Event], None]):
+        self._site = site
+        self._out = out
+        self._intake = intake
+        self._tell = tell
         self._mappings: list[Mapping] = []
         self._routed: set[str] = set()
         self._subscriptions: set[str] = set()
-        self._counts: Counter[str] = Counter()
-        self._muted_slots: dict[str, int] = {}
+        self._sender: str | None = None  # of the message being counted
+        self._meter = FloodMeter(self._mute)
         self._adopt(site)
 
-    def slot_done(self, site: Site) -> None:
+    def open_slot(self, site: Site) -> None:
         if site.settings is not self._site.settings:
             self._adopt(site)
-        self._counts = Counter()
-        for subscription, slots in list(self._muted_slots.items()):
-            self._muted_slots[subscription] = slots + 1
-            if slots >= MUTE_SLOTS:
-                del self._muted_slots[subscription]
-                self._link.resubscribe(add={subscription} & self._subscriptions)
+        if released := self._meter.open_slot(site.settings.real_slot_s):
+            self._out.resubscribe(add=released & self._subscriptions)
 
     def _adopt(self, site: Site) -> None:
         self._site = site
@@ -71,34 +69,27 @@ class ForeignReports:
             wanted.update(map(mapping.subscription, site.devices.ids if by_topic else [None]))
             if mapping.pattern not in self._routed:
                 self._routed.add(mapping.pattern)
-                self._link.on(mapping.pattern, self._received, subscribe=False)
-        self._link.resubscribe(wanted - set(self._muted_slots), drop=self._subscriptions - wanted)
+                self._out.on(mapping.pattern, self._received, subscribe=False)
+        self._out.resubscribe(wanted - set(self._meter.muted), drop=self._subscriptions - wanted)
         self._subscriptions = wanted
 
     def _received(self, topic: str, payload: bytes, retained: bool) -> None:
         for mapping in self._mappings:
             if found := mapping.expression.fullmatch(topic):
                 device_id = found.groupdict().get("id")
-                if payload and self._admits(mapping.subscription(device_id), device_id):
+                if payload and self._admits(mapping.subscription(device_id), device_id, payload):
                     self._read(mapping.source, device_id, payload, retained)
 
-    def _admits(self, subscription: str, device_id: str | None) -> bool:
-        if subscription not in self._subscriptions or subscription in self._muted_slots:
-            return False
-        limit = int(BURST_MESSAGES + MESSAGES_PER_S * self._site.settings.real_slot_s)
-        if device_id is None:
-            limit += _SHARED_MESSAGES_PER_DEVICE * len(self._site.devices)
-        self._counts[subscription] += 1
-        if self._counts[subscription] <= limit:
-            return True
-        self._muted_slots[subscription] = 0
-        self._link.resubscribe(drop=[subscription])
-        reason = (
-            f"over {limit} messages in a slot on {subscription}; "
-            f"it is not listened to for {MUTE_SLOTS} slots"
+    def _admits(self, subscription: str, device_id: str | None, payload: bytes) -> bool:
+        shared = _SHARED_MESSAGES_PER_DEVICE * len(self._site.devices) * (device_id is None)
+        self._sender = device_id
+        return subscription in self._subscriptions and self._meter.admits(
+            subscription, payload, shared
         )
-        self._tell(Event(kind="node_flooding", id=device_id, reason=reason))
-        return False
+
+    def _mute(self, subscription: str, limit: int) -> None:
+        self._out.resubscribe(drop=[subscription])
+        self._tell(flood_event(self._sender, subscription, limit))
 
     def _read(
         self, source: ForeignSource, device_id: str | None, payload: bytes, retained: bool

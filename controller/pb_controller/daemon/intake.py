@@ -1,25 +1,28 @@
-"""Collects devices' reports between slots, on the network thread, in bounded memory.
+"""Collects what devices send between slots, in bounded memory.
 
 Only shape and identity are judged here; the core judges the rest.
 """
 
 import math
-import threading
-import time
+from collections import Counter
 from collections.abc import Callable, Collection
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from pb_controller.core.inputs import Reports
 from pb_controller.daemon.flood import FloodGate
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.ledger.authenticity import Authenticator
+from pb_controller.model.devices import voltage_refusal
 from pb_controller.model.site import Site
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import (
     MAX_BATCH_BYTES,
     BadMessage,
     Batch,
     Event,
+    Packet,
     RelayedReport,
     Report,
     SoundBatch,
@@ -28,83 +31,110 @@ from pb_proto.mqtt.topics import Topics
 
 KEPT_PER_DEVICE = 4  # its newest reports of a slot
 _MAX_TOLD_PER_SLOT = 200
+_UNKNOWN_ID = "no device of this site has that id"
 
 # energy_j, seq, slot, active, arrival time, x, y, z
 _Entry = tuple[float | None, ...]
 
 
 class Intake:
-    def __init__(
-        self, site: Site, link: Link, tell: Callable[[Event], None], wake: Callable[[], None]
-    ) -> None:
-        """`wake` is called once every device has answered the slot's announcement."""
-        self.site, self._tell, self._wake = site, tell, wake
-        self._lock = threading.Lock()
-        self._entries: dict[str, tuple[_Entry, ...]] = {}
-        self._awaited: set[str] = set()
-        self._slot, self._refused = 0, 0
+    def __init__(self, site: Site, out: Outbox, tell: Callable[[Event], None]) -> None:
+        self.site = site
         self.authenticator: Authenticator | None = None  # on a site where devices have keys
+        self.heard_any = False  # in what was last taken
+        self._out = out
+        self._tell = tell
+        self._entries: dict[str, tuple[_Entry, ...]] = {}
+        self._packets: Counter[str] = Counter()
+        self._received_w: dict[str, float] = {}
+        self._awaited: set[str] = set()
+        self._slot = 0
+        self._refused = 0
         topics = Topics(site.settings.name)
-        self._devices = FloodGate(link, topics.battery, self._on_report, tell)
-        self._gateways = FloodGate(link, topics.batteries, self._on_batch, tell)
+        self._devices = FloodGate(out, topics.battery, self._on_report, tell)
+        self._tags = FloodGate(out, topics.packet, self._on_packet, tell)
+        self._gateways = FloodGate(out, topics.batteries, self._on_batch, tell)
 
     @property
     def complete(self) -> bool:
+        """Every device that answers announcements has answered this one."""
         return not self._awaited
 
     def open_slot(self, site: Site, slot: int) -> None:
-        with self._lock:
-            self.site, self._slot, self._awaited = site, slot, set(site.devices.ids)
-        self._devices.open_slot(site.devices.row_of, site.settings.real_slot_s)
-        self._gateways.open_slot((), site.settings.real_slot_s, extra_messages=len(site.devices))
+        self.site = site
+        self._slot = slot
+        devices = site.devices
+        answers = ~devices.is_tag & (devices.expected_gap_s <= site.settings.control.slot_s)
+        self._awaited = set(compress(devices.ids, answers.tolist()))
+        real_slot_s = site.settings.real_slot_s
+        self._devices.open_slot(devices.row_of, real_slot_s)
+        self._tags.open_slot(devices.row_of, real_slot_s)
+        self._gateways.open_slot((), real_slot_s, extra_messages=len(devices))
 
     def senders(self) -> Collection[str]:
         """The devices whose reports are waiting to be taken."""
         return self._entries
 
-    def take(self, announced_at: float) -> tuple[Reports, int]:
-        """The reports since the last call, and how many more were refused unread."""
-        with self._lock:
-            entries, refused = self._entries, self._refused
-            self._entries, self._refused = {}, 0
+    def take(self, announced_at: float) -> tuple[dict[str, Any], int]:
+        """All since the last call, as fields of the core's `Inputs`; and how much was refused."""
         row_of = self.site.devices.row_of
-        kept = {row_of[name]: own for name, own in entries.items() if name in row_of}
+        kept = {row_of[name]: own for name, own in self._entries.items() if name in row_of}
         rows = np.array([row for row, own in kept.items() for _ in own], dtype=np.int64)
         table = np.array([entry for own in kept.values() for entry in own], dtype=float)
         energy_j, seq, slot, active, arrived_at, *position = table.reshape(-1, 8).T.copy()
         age_slots = np.maximum(announced_at - arrived_at, 0.0) / self.site.settings.real_slot_s
-        reports = Reports(rows, energy_j, seq, slot, active, age_slots, np.column_stack(position))
-        return reports, refused
+        position_m = np.column_stack(position)
+        fields: dict[str, Any] = {
+            "reports": Reports(rows, energy_j, seq, slot, active, age_slots, position_m)
+        }
+        if self._packets:
+            ids = self.site.devices.ids
+            fields["packets"] = np.array([self._packets[name] for name in ids], dtype=float)
+            fields["received_w"] = np.array([self._received_w.get(name, math.nan) for name in ids])
+        refused = self._refused
+        self.heard_any = bool(kept or self._packets)
+        self._entries = {}
+        self._packets = Counter()
+        self._received_w = {}
+        self._refused = 0
+        return fields, refused
 
     def add(self, device_id: str, report: Report) -> None:
-        row, energy_j = self.site.devices.row_of.get(device_id), report.energy_j
+        site = self.site
+        row = site.devices.row_of.get(device_id)
         if row is None:
-            return self.refuse(device_id, "no device of this site has that id")
-        if self.authenticator is not None:
-            with self._lock:
-                refusal = self.authenticator.refusal(device_id, report, self._slot)
-            if refusal is not None:
-                return self.refuse(device_id, refusal)
+            return self.refuse(device_id, _UNKNOWN_ID)
+        if self.authenticator and (
+            why := self.authenticator.refusal(device_id, report, self._slot)
+        ):
+            return self.refuse(device_id, why)
+        energy_j = report.energy_j
         if energy_j is None:
-            energy_j = self.site.energy_from_voltage_j(row, report.voltage_v or 0.0)
+            voltage_v = report.voltage_v or 0.0
+            if why := voltage_refusal(site.devices, site.voltage_tables, row, voltage_v):
+                return self.refuse(device_id, why)
+            energy_j = site.energy_from_voltage_j(row, voltage_v)
             if math.isnan(energy_j):
                 return self.refuse(device_id, "voltage_v needs its capacitance_f or voltage_table")
-        slot, now = report.slot, time.monotonic()
+        slot = report.slot
+        now = self._out.now
         entry = (energy_j, report.seq, slot, report.active, now, report.x, report.y, report.z)
-        with self._lock:
-            earlier = self._entries.get(device_id)
-            self._entries[device_id] = (
-                (*earlier[1 - KEPT_PER_DEVICE :], entry) if earlier else (entry,)
-            )
-            if self._awaited and (slot is None or slot == self._slot):
-                self._awaited.discard(device_id)
-                if not self._awaited:
-                    self._wake()
+        earlier = self._entries.get(device_id)
+        self._entries[device_id] = (*earlier[1 - KEPT_PER_DEVICE :], entry) if earlier else (entry,)
+        if slot is None or slot == self._slot:
+            self._awaited.discard(device_id)
+        return None
+
+    def add_packet(self, device_id: str, packet: Packet) -> None:
+        if device_id not in self.site.devices.row_of:
+            return self.refuse(device_id, _UNKNOWN_ID)
+        self._packets[device_id] += packet.count
+        if packet.received_w is not None:
+            self._received_w[device_id] = packet.received_w
         return None
 
     def refuse(self, sender: str, reason: str) -> None:
-        with self._lock:
-            self._refused += 1
+        self._refused += 1
         if self._refused <= _MAX_TOLD_PER_SLOT:
             self._tell(Event(kind="report_rejected", id=sender[:128], reason=reason))
 
@@ -117,6 +147,13 @@ class Intake:
         if self.is_live(device_id, retained):
             try:
                 self.add(device_id, Report.decode(payload))
+            except BadMessage as error:
+                self.refuse(device_id, str(error))
+
+    def _on_packet(self, device_id: str, payload: bytes, retained: bool) -> None:
+        if self.is_live(device_id, retained):
+            try:
+                self.add_packet(device_id, Packet.decode(payload))
             except BadMessage as error:
                 self.refuse(device_id, str(error))
 

@@ -3,7 +3,6 @@
 What is heard only saves power. No limit depends on it, and a silent neighbour counts as zero.
 """
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -11,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_proto.mqtt.border import MAX_BORDER_BEACONS, MAX_BORDER_BYTES, Border, border_topic
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Event
 
 
 class _Heard(NamedTuple):
-    """One value, since the network thread reads it while a reload replaces it."""
+    """One entry for each beacon of another zone that is near this one."""
 
     row_of: dict[tuple[str, str], int]  # by topic and beacon id
     zone: NDArray[np.str_]
@@ -30,19 +29,21 @@ class _Heard(NamedTuple):
 class Neighbours:
     """On a site that is no zone, it does nothing."""
 
-    def __init__(self, site: Site, link: Link, tell: Callable[[Event], None]) -> None:
-        self._link, self._tell, self._zones = link, tell, site.zones
+    def __init__(self, site: Site, out: Outbox, tell: Callable[[Event], None]) -> None:
+        self._out = out
+        self._tell = tell
+        self._zones = site.zones
         self._silent_slots: dict[str, int] = {}
         self._heard: _Heard
         self._follow(site)
-        link.on(border_topic("+"), self._on_border, subscribe=False)
+        out.on(border_topic("+"), self._on_border, subscribe=False)
 
     def power_w(self, site: Site) -> Floats:
         """What each of `site.neighbour_rows` is radiating."""
         if site.zones is not self._zones:
             self._follow(site)
         _, zone, power_w, until = self._heard
-        live = until > time.monotonic()
+        live = until > self._out.now
         heard = set(np.unique(zone[live]).tolist())
         for name, slots in self._silent_slots.items():
             self._silent_slots[name] = 0 if name in heard else slots + 1
@@ -56,36 +57,38 @@ class Neighbours:
 
     def publish(self, site: Site, power_w: Floats) -> None:
         """`power_w` is the mean power of each of the site's beacons."""
-        settings, row_of = site.settings, site.beacons.row_of
+        settings = site.settings
+        row_of = site.beacons.row_of
         valid_s = settings.control.lease_slots * settings.real_slot_s
         for start in range(0, len(self._told), MAX_BORDER_BEACONS):
             names = self._told[start : start + MAX_BORDER_BEACONS]
             powers = {name: round(float(power_w[row_of[name]]), 6) for name in names}
             message = Border(power_w=powers, valid_s=valid_s)
-            self._link.publish(border_topic(settings.name), message.encode())
+            self._out.publish(border_topic(settings.name), message.encode(), monitoring=True)
 
     def _follow(self, site: Site) -> None:
-        zones, rows = site.zones, site.neighbour_rows
+        zones = site.zones
+        rows = site.neighbour_rows
         ids, zone, near = [], np.zeros(0, dtype=str), []
         if zones is not None:
-            ids, zone = zones.ids[rows].tolist(), zones.zone[rows]
+            ids = zones.ids[rows].tolist()
+            zone = zones.zone[rows]
             near = zones.ids[zones.border(site.settings.name)[0]].tolist()
-        self._zones, self._told = zones, [name for name in near if name in site.beacons.row_of]
+        self._zones = zones
+        self._told = [name for name in near if name in site.beacons.row_of]
         keys = zip(map(border_topic, zone.tolist()), ids, strict=True)
         row_of = {key: row for row, key in enumerate(keys)}
         self._heard = _Heard(row_of, zone, np.zeros(len(ids)), np.zeros(len(ids)))
         before, self._silent_slots = self._silent_slots, dict.fromkeys(zone.tolist(), 0)
-        self._link.resubscribe(map(border_topic, self._silent_slots), map(border_topic, before))
+        self._out.resubscribe(map(border_topic, self._silent_slots), map(border_topic, before))
 
     def _on_border(self, topic: str, payload: bytes, retained: bool) -> None:
         if retained:
             return
         with suppress(BadMessage):
-            border, (row_of, _, power_w, until) = (
-                Border.decode(payload, MAX_BORDER_BYTES),
-                self._heard,
-            )
-            ends_at = time.monotonic() + border.valid_s
+            border = Border.decode(payload, MAX_BORDER_BYTES)
+            row_of, _, power_w, until = self._heard
+            ends_at = self._out.now + border.valid_s
             for name, watts in border.power_w.items():
                 if (row := row_of.get((topic, name))) is not None:
                     power_w[row], until[row] = watts, ends_at

@@ -1,17 +1,16 @@
 """The daemon's side of `beacon/<id>/heard`: gather a slot's copies, merge them, hand them on."""
 
-import threading
 from collections.abc import Callable
 
 from pb_controller.core.state import State
 from pb_controller.daemon.flood import FloodGate
 from pb_controller.daemon.intake import Intake
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.merge import Merger
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_controller.store.records import Relayed
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import MAX_BATCH_BYTES, BadMessage, Event, Heard
 from pb_proto.mqtt.topics import Topics
 
@@ -19,16 +18,17 @@ from pb_proto.mqtt.topics import Topics
 MAX_HEARD_MESSAGES, MAX_HEARD_BYTES = 400, MAX_BATCH_BYTES
 
 
-class RelayDesk:
+class Relays:
     def __init__(
-        self, site: Site, link: Link, intake: Intake, tell: Callable[[Event], None]
+        self, site: Site, out: Outbox, intake: Intake, tell: Callable[[Event], None]
     ) -> None:
-        self._site, self._intake, self._tell = site, intake, tell
-        self._lock = threading.Lock()
+        self._site = site
+        self._intake = intake
+        self._tell = tell
         self._heard: dict[str, list[tuple[bytes, Heard]]] = {}
         self._merger: Merger | None = None  # until a beacon relays
         self._former: dict[str, Floats] = {}
-        self._gate = FloodGate(link, Topics(site.settings.name).heard, self._on_heard, tell)
+        self._gate = FloodGate(out, Topics(site.settings.name).heard, self._on_heard, tell)
         self.open_slot(site)
 
     def resume(self, site: Site, suspicion: Floats | None) -> None:
@@ -40,7 +40,9 @@ class RelayDesk:
         """At the start, and after a reload."""
         if self._merger is not None:
             self.resume(self._site, self._merger.suspicion.score)
-        self._site, self._authenticator, self._merger = site, authenticator, None
+        self._site = site
+        self._authenticator = authenticator
+        self._merger = None
 
     def open_slot(self, site: Site) -> None:
         self._site = site
@@ -48,9 +50,10 @@ class RelayDesk:
 
     def close_slot(self, state: State) -> Relayed:
         """Add the merged reports to the intake, and return what the journal keeps of them."""
-        with self._lock:
-            heard, self._heard = self._heard, {}
-        site, row_of = self._site, self._site.beacons.row_of
+        heard = self._heard
+        self._heard = {}
+        site = self._site
+        row_of = self._site.beacons.row_of
         if self._merger is None:
             if not (heard or self._former):
                 return Relayed()
@@ -78,10 +81,9 @@ class RelayDesk:
             heard = Heard.decode(payload, MAX_HEARD_BYTES)
         except BadMessage as error:
             return self._tell(Event(kind="beacon_unreadable", id=name, reason=f"heard: {error}"))
-        with self._lock:
-            own = self._heard.setdefault(name, [])
-            used_bytes = sum(len(earlier) for earlier, _ in own)
-            if len(own) < MAX_HEARD_MESSAGES and used_bytes + len(payload) <= MAX_HEARD_BYTES:
-                return own.append((payload, heard))
+        own = self._heard.setdefault(name, [])
+        used_bytes = sum(len(earlier) for earlier, _ in own)
+        if len(own) < MAX_HEARD_MESSAGES and used_bytes + len(payload) <= MAX_HEARD_BYTES:
+            return own.append((payload, heard))
         limits = f"{MAX_HEARD_MESSAGES} messages or {MAX_HEARD_BYTES} bytes"
         return self._intake.refuse(name, f"it relays over {limits} in a slot; the rest is dropped")

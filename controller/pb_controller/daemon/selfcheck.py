@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.model.site import Site
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Event
 from pb_proto.mqtt.topics import DROPPED_TOPIC, Topics
 
@@ -14,20 +14,23 @@ _ACL_HINT = "the broker's ACL denies it without a word; `pbctl acl` writes one t
 class SelfCheck:
     """We listen to our own slots and to one of our own setpoints; both should come back."""
 
-    def __init__(self, site: Site, link: Link, tell: Callable[[Event], None]) -> None:
-        self._link, self._tell, self._topics = link, tell, Topics(site.settings.name)
+    def __init__(self, site: Site, out: Outbox, tell: Callable[[Event], None]) -> None:
+        self._out = out
+        self._tell = tell
+        self._topics = Topics(site.settings.name)
         self._failing_slots = {"slot": 0, "setpoint": 0, "reports": 0}
-        self._probe, self._probe_echoed = "", False
+        self._probe = ""
+        self._probe_echoed = False
         self._dropped: int | None = None
-        link.on(self._topics.setpoint("+"), self._on_setpoint, subscribe=False)
-        link.on(DROPPED_TOPIC, self._on_dropped)
+        out.on(self._topics.setpoint("+"), self._on_setpoint, subscribe=False)
+        out.on(DROPPED_TOPIC, self._on_dropped)
         self._follow(site)
 
     @property
     def denied(self) -> bool:
         return self._failing_slots["setpoint"] >= _PATIENCE_SLOTS
 
-    def slot_done(self, site: Site, slot_echoed: bool, reports: int) -> None:
+    def slot_done(self, site: Site, slot_echoed: bool, heard_devices: bool) -> None:
         stale = (
             "no reports are arriving: the devices are off, or use another site name, or "
             f"{_ACL_HINT}. Devices are given their expected consumption meanwhile"
@@ -35,7 +38,7 @@ class SelfCheck:
         for what, fine, kind, reason in (
             ("slot", slot_echoed, "acl_denied", f"{self._topics.slot} is lost: {_ACL_HINT}"),
             ("setpoint", self._probe_echoed, "acl_denied", f"{self._probe} is lost: {_ACL_HINT}"),
-            ("reports", reports > 0, "reports_stale", stale),
+            ("reports", heard_devices, "reports_stale", stale),
         ):
             self._failing_slots[what] = 0 if fine else self._failing_slots[what] + 1
             if self._failing_slots[what] == _PATIENCE_SLOTS:
@@ -45,7 +48,7 @@ class SelfCheck:
 
     def _follow(self, site: Site) -> None:
         if (probe := self._topics.setpoint(site.beacons.ids[0])) != self._probe:
-            self._link.resubscribe(add=[probe], drop=[self._probe])
+            self._out.resubscribe(add=[probe], drop=[self._probe])
             self._probe = probe
 
     def _on_setpoint(self, *_: object) -> None:

@@ -34,16 +34,24 @@ def serve(host: Health) -> Iterator[None]:
 
 
 class Observers:
-    """For one spell of control. Made before the link starts; called on the main thread."""
+    """For one spell of control. All but `publish` is called on one thread."""
 
-    def __init__(self, site: Site, link: Link, post: Callable[[Callable[[], None]], None]) -> None:
-        """`post` hands a job to the thread that calls the other methods."""
-        self._tree = RetainedTree(site, link, lambda job: post(_harmless()(job)))
+    def __init__(self, site: Site, post: Callable[[Callable[[], None]], None]) -> None:
+        """`post` hands a job to that thread."""
+        self._link = Link(site.settings.mqtt, "telemetry")
+        self._tree = RetainedTree(site, self._link, lambda job: post(_harmless()(job)))
+        self._link.on_ready.append(lambda: post(_harmless()(self._tree.connected)))
+        self._started = False
 
     def connected(self) -> None:
-        """The broker may have lost all that it retained."""
+        if not self._started:
+            self._started = True
+            self._link.start()
+
+    def publish(self, topic: str, payload: bytes, retain: bool) -> None:
+        """On the monitoring connection, whose loss costs no setpoint."""
         with _harmless():
-            self._tree.connected()
+            self._link.publish(topic, payload, retain=retain)
 
     def slot_done(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
         """`outcome.site` is a new object after a reload or a move."""
@@ -55,6 +63,10 @@ class Observers:
         with _harmless():
             return self._tree.describe(node_id)
         return False
+
+    def close(self) -> None:
+        with _harmless():
+            self._link.close()
 
 
 @contextmanager

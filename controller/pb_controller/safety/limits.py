@@ -14,7 +14,7 @@ import numpy as np
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.field import Field
 from pb_controller.model.site import Site
-from pb_controller.model.waveform import DUTY_STEPS, Waveform, level_below_w
+from pb_controller.model.waveform import DUTY_STEPS, Levels, Waveform
 
 # Cuts aim this far inside a limit, so that a sum that is rounded another way is within it too.
 _CLEARANCE = 1 - 1e-9
@@ -57,19 +57,24 @@ class OnAir:
 class Limits:
     site: Site
     exposure: Field | None  # from beacon levels to W/m2 in the cells that are at risk
+    barred: Flags  # beacons inside an occupied place; all, while a limit of zero is in force
 
     @staticmethod
     def of(site: Site, vacant: Flags | None = None) -> "Limits":
         """`vacant` marks the occupied areas whose sensors say that nobody is there."""
-        return Limits(site, site.exposure)
+        areas = site.settings.exposure.areas
+        if vacant is None or not len(vacant):
+            vacant = np.zeros(len(areas), dtype=bool)
+        return Limits(site, site.exposure_when(vacant), site.barred_when(vacant))
 
     def permit(self, wanted: Waveform, on_air: OnAir) -> Waveform:
         """As much of `wanted` as is safe. It may hold anything, also NaN."""
         beacons = self.site.beacons
+        levels = Levels.of(beacons)
         usable = (wanted.level_w > 0) & (wanted.level_w < np.inf) & (wanted.duty > 0)
-        usable &= ~on_air.barred
+        usable &= ~(on_air.barred | self.barred)
         level_w = np.where(usable, np.minimum(wanted.level_w, beacons.max_power_w), 0.0)
-        duty = np.where(usable, np.minimum(wanted.duty, 1.0), 1.0)
+        duty = np.where(usable, np.minimum(wanted.duty, levels.max_duty), 1.0)
 
         stuck = on_air.stuck.raised_to(beacons.failsafe_w, beacons.failsafe_w)
         if not self.hold_for(stuck):
@@ -82,7 +87,7 @@ class Limits:
             level_w = self.within_exposure_w(level_w, others.level_w)
             level_w, duty = self._within_budget(Waveform(level_w, duty), others.mean_w)
 
-        level_w = level_below_w(level_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w)
+        level_w = levels.below_w(level_w)
         return Waveform(level_w, np.where(level_w > 0, duty, 1.0))
 
     def hold_for(self, load: Load) -> bool:
@@ -98,7 +103,7 @@ class Limits:
     def granted_w(self, asked_w: Floats) -> Floats:
         """As much of these steady powers as the limits allow in the long run; NaN asks for 0."""
         beacons = self.site.beacons
-        power_w = np.minimum(np.nan_to_num(asked_w), beacons.max_power_w)
+        power_w = np.minimum(np.nan_to_num(asked_w), beacons.max_power_w) * ~self.barred
         power_w = self.within_exposure_w(power_w, beacons.failsafe_w)
         return self._within_budget_w(power_w, beacons.failsafe_w)
 
@@ -136,14 +141,13 @@ class Limits:
 
     def _within_budget(self, wanted: Waveform, others_w: Floats) -> tuple[Floats, Floats]:
         """Levels and duties. A beacon that has no such lower level gets a shorter duty instead."""
-        beacons = self.site.beacons
         allowed_w = self._within_budget_w(wanted.mean_w, others_w)
         cut = allowed_w < wanted.mean_w
+        if not cut.any():
+            return wanted.level_w, wanted.duty
         share = np.divide(allowed_w, wanted.mean_w, out=np.ones(len(cut)), where=cut)
         lower_w = wanted.level_w * share
-        settable_w = level_below_w(
-            lower_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w
-        )
+        settable_w = Levels.of(self.site.beacons).below_w(lower_w)
         switched = cut & (settable_w < lower_w)
         shorter = np.floor(wanted.duty * share * DUTY_STEPS) / DUTY_STEPS
         level_w = np.where(switched, wanted.level_w * (shorter > 0), lower_w)

@@ -35,12 +35,8 @@ class BeaconHost:
         self._topics, self._slot_s = Topics(settings.name), settings.real_slot_s
         self._air_topic = air_topic(settings.name, secrets.token_hex(4))
         self._ids = [truth.site.beacons.ids[row] for row in rows]
-        self._leases = {
-            name: Lease(failsafe_w)
-            for name, failsafe_w in zip(
-                self._ids, truth.site.beacons.failsafe_w[rows].tolist(), strict=True
-            )
-        }
+        failsafe_w = truth.site.beacons.failsafe_w[rows].tolist()
+        self._leases = dict(zip(self._ids, map(Lease, failsafe_w), strict=True))
         self._link_of: dict[str, Link] = {}
         own_links = len(rows) <= MAX_CONNECTIONS
         for names in [[name] for name in self._ids] if own_links else [self._ids]:

@@ -170,7 +170,7 @@ class Setpoint(Message):
     run: Name | None = None
     """Slot numbers can be compared within one run only."""
     term: Counter | None = None
-    """As on `slot`. While a lease is in force, a beacon ignores runs with a lower term."""
+    """As on `slot`. A beacon ignores runs with a lower term than the last that it obeyed."""
     x: Metres | None = None
     """Where a mobile beacon should go, with `y` and `z`."""
     y: Metres | None = None
@@ -265,6 +265,10 @@ class Summary(Message):
     """All in the site."""
     beacons_down: int = 0
     """Those offline, or not acknowledging."""
+    beacons_alarmed: int = 0
+    """Those that report more power than they were told."""
+    areas_vacant: int = 0
+    """Occupied areas whose sensors say that they are empty."""
     stopped: int = 0
     """1 during an emergency stop."""
     optimality_gap: float = 0.0
@@ -311,6 +315,8 @@ class Reply(Message):
 
 
 class StopFlag(Message):
-    """`controller/stop`: retained. A controller that finds it set when it connects stops too."""
+    """`controller/stop`: retained. Setting it stops the site; clearing it resumes nothing."""
 
     stopped: bool
+    run: Name | None = None
+    """From the controller that confirms a stop or a resume."""

@@ -1,18 +1,23 @@
 """The emergency stop, from the operator's side. It does not count on any one part being alive.
 
+It tries these routes, in this order:
+
 1. The retained flag: beacons obey it by themselves, and so does a controller that connects later.
 2. The request: the controller sends every beacon to zero, saves that, and says who confirmed.
 3. If it does not react at once, a stop setpoint straight to each beacon, where the ACL allows.
 4. If it never answers, a stop in its state folder, where that is on this machine.
 """
 
+import os
 import time
 from contextlib import suppress
 
+from pb_controller.files.salvage import salvage_beacon_ids
 from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.session import Session, wait_until
 from pb_controller.monitor.console.view import duration, listen
-from pb_controller.store.holds import load_holds, save_holds
+from pb_controller.safety.guard import unattended_stop
+from pb_controller.store.holds import HoldsFile
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import (
     BadMessage,
@@ -20,7 +25,6 @@ from pb_proto.mqtt.messages import (
     Event,
     Reply,
     Request,
-    Setpoint,
     Status,
     StopFlag,
     Summary,
@@ -29,16 +33,39 @@ from pb_proto.mqtt.topics import node_id
 
 _REACTION_S = 1.0
 _BEACONS_PER_S = 2500  # half the rate at which the controller expects confirmations
-_LONGEST_LEASE_S = 7 * 86400.0  # for beacons that know neither the flag nor `stop`
+
+
+def emergency_stop(settings: Settings, timeout_s: float) -> Reply:
+    """The controller's reply; or else our own account, with `ok` false."""
+    try:
+        stop = EmergencyStop(settings, timeout_s)
+    except InputError as error:  # such as a password file that cannot be read
+        return Reply(ok=False, detail=f"{error}. NOTHING WAS SENT{_hold_locally(settings)}")
+    return stop.run()
+
+
+def _hold_locally(settings: Settings) -> str:
+    state_dir = settings.state_dir
+    if not os.path.isdir(state_dir):  # noqa: PTH112 (Path.is_dir raises where we may not look)
+        return ""
+    failure = HoldsFile(state_dir, settings.real_slot_s).save(True, None)
+    if failure is not None:
+        return f". The stop could not be saved in {state_dir}: {failure}"
+    return f". The stop is saved in {state_dir}, where a controller finds it at once"
 
 
 class EmergencyStop:
     def __init__(self, settings: Settings, timeout_s: float) -> None:
-        self._settings, self._session = settings, Session(settings, timeout_s)
-        self._online, self._reacted, self._flagged, self._slot = False, False, False, 0
+        self._settings = settings
+        self._session = Session(settings, timeout_s)
+        self._online = False
+        self._reacted = False
+        self._flagged = False
+        self._slot = 0
         self._beacon_count = 0
         self._at_zero: set[str] = set()
-        link, topics = self._session.link, self._session.topics
+        link = self._session.link
+        topics = self._session.topics
         listen(link, topics.controller_status, Status, self._on_status)
         listen(link, topics.stop, StopFlag, self._on_flag)
         listen(link, topics.summary, Summary, self._on_summary)
@@ -54,7 +81,7 @@ class EmergencyStop:
                     f"{session.no_broker}. NOTHING WAS SENT. Beacons that have lost the broker too "
                     f"fall to their failsafe within {duration(lease_s)}"
                 )
-                return Reply(ok=False, detail=detail + self._hold_locally())
+                return Reply(ok=False, detail=detail + _hold_locally(self._settings))
             # In this order, a controller that is just connecting cannot miss both.
             session.link.publish(session.topics.stop, StopFlag(stopped=True).encode(), retain=True)
             session.send(Request(action="stop"))
@@ -75,24 +102,20 @@ class EmergencyStop:
             detail = "no controller answered, and the broker's ACL refuses a stop from this login"
         return Reply(
             ok=False,
-            detail=detail + self._hold_locally(),
+            detail=detail + _hold_locally(self._settings),
             confirmed=[name for name in ids if name in self._at_zero],
             unconfirmed=[name for name in ids if name not in self._at_zero],
         )
 
     def _command_beacons(self) -> tuple[str, ...]:
-        from pb_controller.files.node_tables import read_beacons
-
-        link, topics = self._session.link, self._session.topics
+        link = self._session.link
+        topics = self._session.topics
         link.resubscribe(add=[topics.beacon_state("+")])
         # Again, now that we listen: beacons answer the flag too.
         link.publish(topics.stop, StopFlag(stopped=True).encode(), retain=True)
-        try:
-            ids = read_beacons(self._settings.beacons, self._settings).ids
-        except InputError:
-            ids = self._beacons_on_broker()
+        ids = salvage_beacon_ids(self._settings.beacons) or self._beacons_on_broker()
         # The controller may have commanded one slot more than it has summed up.
-        off = Setpoint(slot=self._slot + 1, power_w=0.0, valid_s=_LONGEST_LEASE_S, stop=True)
+        off = unattended_stop(self._slot + 1)
         for name in ids:
             link.publish(topics.setpoint(name), off.encode())
         return ids
@@ -104,14 +127,6 @@ class EmergencyStop:
         time.sleep(_REACTION_S)
         return tuple(sorted(set(found)))
 
-    def _hold_locally(self) -> str:
-        state_dir = self._settings.state_dir
-        with suppress(OSError, ValueError):
-            if state_dir.is_dir():
-                save_holds(state_dir, load_holds(state_dir).model_copy(update={"stopped": True}))
-                return f". The stop is saved in {state_dir} for the controller"
-        return ""
-
     def _on_status(self, status: Status, _retained: bool) -> None:
         self._online = status.state == "online"
 
@@ -119,7 +134,8 @@ class EmergencyStop:
         self._flagged = flag.stopped
 
     def _on_summary(self, summary: Summary, _retained: bool) -> None:
-        self._slot, self._beacon_count = summary.slot, summary.beacons
+        self._slot = summary.slot
+        self._beacon_count = summary.beacons
 
     def _on_event(self, event: Event, retained: bool) -> None:
         self._reacted |= event.kind == "stopped" and not retained
