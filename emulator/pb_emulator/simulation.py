@@ -12,7 +12,8 @@ from pb_controller.core.state import initial_state
 from pb_controller.files.keys import read_secrets
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
-from pb_emulator.relaying import Delivery, Relaying
+from pb_controller.model.waveform import Levels
+from pb_emulator.relaying import Relaying
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.reporting import Reporter
@@ -28,11 +29,16 @@ class Step:
 
     slot: int
     outcome: Outcome
-    power_w: float
+    beacon_power_w: Floats  # the mean that each really radiated
     energy_j: Floats  # at the slot's end
     in_outage: Flags
+    packets: Floats  # that each tag sent
     refused: int = 0  # relayed reports that never reached the core
     namings: Sequence[Event] = ()  # of beacons, for what they relayed
+
+    @property
+    def power_w(self) -> float:
+        return float(self.beacon_power_w.sum())
 
 
 @dataclass
@@ -45,47 +51,94 @@ class Result:
     reports: int = 0
     reports_rejected: int = 0
     events: list[Event] = field(default_factory=list)
+    # The lowest rate at which any tag sent, over its wanted rate. None on a site without tags.
+    least_tag_rate: float | None = None
 
     @property
     def outage(self) -> float:
         return self.outages / self.device_slots
 
 
-def steps(site: Site, truth: Truth, slots: int, policy: Policy | None = None) -> Iterator[Step]:
-    """`site` is what the controller believes."""
-    devices, beacons = DeviceWorld(truth, np.arange(len(site.devices))), BeaconWorld(truth)
-    reporter, state = Reporter(devices), initial_state(site)
-    acknowledged_w = np.full(len(site.beacons), np.nan)
-    uplink, keys = truth.scenario.uplink, site.settings.ledger.keys
-    relaying = uplink and Relaying(truth, uplink, state, read_secrets(keys, "devices"))
-    for slot in range(1, slots + 1):
-        made = reporter.arrivals(slot)
-        came = relaying.deliver(site, state, slot, made, beacons) if relaying else Delivery(made)
-        inputs = Inputs.plain(
-            site,
-            slot,
-            came.reports,
-            acknowledged_w=acknowledged_w,
+class Simulation:
+    """A run, in half slots, so that a caller can see each slot's inputs before it is decided."""
+
+    def __init__(self, site: Site, truth: Truth) -> None:
+        """`site` is what the controller believes."""
+        self.site = site
+        self.state = initial_state(site)
+        self._truth = truth
+        self._slot = 0
+        self._devices = DeviceWorld(truth, np.arange(len(site.devices)))
+        self._beacons = BeaconWorld(truth)
+        self._reporter = Reporter(self._devices)
+        self._acknowledged_w = np.full(len(site.beacons), np.nan)
+        self._relaying = None
+        if (uplink := truth.scenario.uplink) is not None:
+            keys = read_secrets(site.settings.ledger.keys, "devices")
+            self._relaying = Relaying(truth, uplink, self.state, keys)
+        self._refused = 0
+        self._namings: Sequence[Event] = ()
+
+    def begin_slot(self) -> Inputs:
+        """Collect the next slot's reports."""
+        self._slot += 1
+        beacons = self._beacons
+        reports = self._reporter.arrivals(self._slot)
+        if self._relaying is not None:
+            came = self._relaying.deliver(self.site, self.state, self._slot, reports, beacons)
+            reports = came.reports
+            self._refused = came.refused
+            self._namings = came.events
+        packets, received_w = self._reporter.packets(self._slot)
+        return Inputs.plain(
+            self.site,
+            self._slot,
+            reports,
+            acknowledged_w=self._acknowledged_w,
             beacon_position_m=np.where(beacons.alive[:, None], beacons.position_m, np.nan),
+            vacant=self._truth.vacant(self._slot),
+            packets=packets,
+            received_w=received_w,
         )
-        outcome = run_slot(site, state, inputs, policy=policy)
-        site, state = outcome.site, outcome.state
-        beacons.enter(slot)
+
+    def end_slot(self, inputs: Inputs, policy: Policy | None = None) -> Step:
+        """Decide the slot, and let the world live through it."""
+        outcome = run_slot(self.site, self.state, inputs, policy=policy)
+        self.site = outcome.site
+        self.state = outcome.state
+        beacons = self._beacons
+        devices = self._devices
+        beacons.enter(self._slot)
         beacons.apply(slice(None), outcome.setpoints.level_w, outcome.setpoints.duty)
-        acknowledged_w = np.where(beacons.alive, beacons.level_w(), np.nan)
-        if site.moving:
-            beacons.target_m = state.fleet.target_m
-            beacons.travel(site.settings.control.slot_s)
+        self._acknowledged_w = np.where(beacons.alive, beacons.level_w(), np.nan)
+        if self.site.moving:
+            beacons.target_m = self.state.fleet.target_m
+            beacons.travel(self.site.settings.control.slot_s)
         radiated = beacons.radiated()
-        devices.live(slot, radiated.phases(), beacons.position_m)
-        power_w = float(radiated.mean_w.sum())
-        yield Step(
-            slot, outcome, power_w, devices.energy_j, devices.in_outage, came.refused, came.events
+        phases = Levels.of(self._truth.site.beacons).phases(radiated)
+        devices.live(self._slot, phases, beacons.position_m)
+        return Step(
+            slot=self._slot,
+            outcome=outcome,
+            beacon_power_w=radiated.mean_w,
+            energy_j=devices.energy_j,
+            in_outage=devices.in_outage,
+            packets=devices.packets,
+            refused=self._refused,
+            namings=self._namings,
         )
+
+
+def steps(site: Site, truth: Truth, slots: int, policy: Policy | None = None) -> Iterator[Step]:
+    simulation = Simulation(site, truth)
+    for _ in range(slots):
+        yield simulation.end_slot(simulation.begin_slot(), policy)
 
 
 def tally(run: Iterable[Step], warm_up_slots: int = WARM_UP_SLOTS) -> Result:
-    result, powers_w = Result(), []
+    result = Result()
+    powers_w = []
+    packets: Floats | float = 0.0
     for step in run:
         result.reports += len(step.outcome.seen.verdict) + step.refused
         result.reports_rejected += int(np.count_nonzero(step.outcome.seen.verdict)) + step.refused
@@ -93,9 +146,14 @@ def tally(run: Iterable[Step], warm_up_slots: int = WARM_UP_SLOTS) -> Result:
         result.events += [event.model_copy(update={"slot": step.slot}) for event in events]
         if step.slot > warm_up_slots:
             powers_w.append(step.power_w)
+            packets = packets + step.packets
             result.outages += int(step.in_outage.sum())
             result.device_slots += len(step.in_outage)
     result.mean_power_w = float(np.mean(powers_w))
+    site = step.outcome.site
+    if site.devices.is_tag.any():
+        rate = packets * site.devices.interval_s / (len(powers_w) * site.settings.control.slot_s)
+        result.least_tag_rate = float(rate[site.devices.is_tag].min())
     return result
 
 

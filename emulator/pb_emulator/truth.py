@@ -8,6 +8,7 @@ import numpy as np
 import typer
 
 from pb_controller.files.load import assemble_site, read_toml_model
+from pb_controller.files.measurements import read_gains
 from pb_controller.files.tables.reader import Column, read_table
 from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
@@ -26,21 +27,30 @@ def load_truth(site: Site, path: Path | None, seed: int) -> Truth:
         for name, nodes in ((fault.device, site.devices), (fault.beacon, site.beacons)):
             if name is not None and name not in nodes.row_of:
                 raise InputError(f"fault {number} names {name!r}, which the site lacks", path)
+    if scenario.presence and not any(area.sensor for area in site.settings.exposure.areas):
+        raise InputError("[presence] needs an area with a `sensor` in the site's [exposure]", path)
     return make_truth(site, scenario, seed)
 
 
 def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
     settings = site.settings
     real: dict[str, object] = {}
-    if (exponent := scenario.radio.path_loss_exponent) is not None:
-        real["radio"] = settings.radio.model_copy(update={"path_loss_exponent": exponent})
+    radio = {"path_loss_exponent": scenario.radio.path_loss_exponent, "walls": scenario.radio.walls}
+    if real_radio := {key: value for key, value in radio.items() if value is not None}:
+        real["radio"] = settings.radio.model_copy(update=real_radio)
     if (curve := scenario.devices.harvester_curve) is not None:
         curves = {"curve": curve, "types": dict.fromkeys(settings.harvester.types, curve)}
         real["harvester"] = settings.harvester.model_copy(update=curves)
     if real:
         site = assemble_site(settings.model_copy(update=real), site.devices, site.beacons)
+    if scenario.radio.gains is not None:
+        # With no beacons to check against, links of those that the site does not have are skipped.
+        gains = read_gains(scenario.radio.gains, site.devices, site.beacons.take(np.arange(0)))
+        site = replace(site, measured_gains={**site.measured_gains, **gains})
     trace = scenario.devices.trace
-    return Truth(site, scenario, seed, None if trace is None else _read_trace(trace))
+    activity = None if trace is None else _read_trace(trace)
+    occupancy = None if scenario.presence is None else _read_trace(scenario.presence.trace)
+    return Truth(site, scenario, seed, activity, occupancy)
 
 
 def with_neighbours(truth: Truth) -> Truth:

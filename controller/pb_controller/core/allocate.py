@@ -8,12 +8,15 @@ from pb_controller.core.demand import Demand
 from pb_controller.core.forecast import ambient_w, learned_links
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import FACTORS, State
-from pb_controller.model.arrays import Floats
+from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.field import Field
 from pb_controller.model.site import Site
-from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
+from pb_controller.model.waveform import Levels, Waveform
 from pb_controller.safety.limits import Limits, OnAir
 from pb_controller.solvers.problem import Problem
+
+_YIELD_SLOTS = 5.0  # follows a change of levels quickly, yet smooths the steps of the duty
+_YIELD_RANGE = (0.1, 10.0)  # near a harvester's threshold, one slot's ratio can be anything
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,7 @@ class Supply:
     upper_w: Floats
     reach_w: Floats  # each device's incident power with every beacon at `upper_w`
     ambient_w: Floats  # what other zones add to each device's incident power
+    barred: Flags  # beacons that safety holds at zero for now, but not for good
 
     def incident_w(self, power_w: Floats) -> Floats:
         return self.links.apply(power_w) + self.ambient_w
@@ -65,30 +69,37 @@ def available_supply(
 ) -> Supply:
     """With the model's gains, or with those that have been `learned`."""
     beacons = site.beacons
-    fleet = state.fleet
-    links, others_w = site.links, ambient_w(site, inputs)
+    levels = Levels.of(beacons)
+    links = site.links
+    others_w = ambient_w(site, inputs)
     if learned:
         links = learned_links(site, state.belief.mean[:, FACTORS])
         others_w = others_w * state.belief.mean[:, -1]
     limits = Limits.of(site, inputs.vacant)
-    usable = ~fleet.down & ~on_air.barred & (not inputs.stopped)
-    upper_w, lower_w = fleet.ceiling_w * usable, np.zeros(len(beacons))
-    if limits.exposure is not None and site.coarse:
+    vacant = inputs.vacant if len(inputs.vacant) else np.zeros(len(site.settings.exposure.areas), bool)
+    barred = on_air.barred | site.barred_when(vacant)
+    usable = ~state.fleet.down & ~barred & (not inputs.stopped)
+    lower_w = np.zeros(len(beacons))
+    upper_w = state.fleet.ceiling_w * usable
+    if limits.exposure is not None and levels.coarse:
         # A beacon whose lowest level is too much by itself is of no use at any duty.
         peak_w_m2 = np.zeros(len(beacons))
         np.maximum.at(peak_w_m2, limits.exposure.near_source, limits.exposure.near_gain)
         alone_w = np.minimum(site.settings.exposure_limit_w_m2 / (peak_w_m2 + 1e-30), upper_w)
-        upper_w = level_below_w(alone_w, beacons.min_power_w, beacons.step_w, beacons.max_power_w)
+        upper_w = levels.below_w(alone_w)
+    upper_w = upper_w * levels.max_duty
     fixed = inputs.fixed_w >= 0
     if fixed.any():
-        lower_w = limits.granted_w(inputs.fixed_w) * usable
+        lower_w = np.minimum(limits.granted_w(inputs.fixed_w), levels.max_mean_w) * usable
         upper_w = np.where(fixed, lower_w, upper_w)
-    return Supply(limits, links, lower_w, upper_w, links.at_least(upper_w) + others_w, others_w)
+    reach_w = links.at_least(upper_w) + others_w
+    return Supply(limits, links, lower_w, upper_w, reach_w, others_w, barred & ~site.barred)
 
 
 def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
     """The paper's approximation, and the fallback: each device counts on one beacon alone."""
-    links, devices = supply.links, np.arange(len(demand.need_w))
+    links = supply.links
+    devices = np.arange(len(demand.need_w))
     gain = links.near_gain * (supply.upper_w[links.near_source] > 0)
     best = gain.argmax(axis=1)
     power_w = supply.lower_w.copy()
@@ -99,19 +110,21 @@ def strongest_beacon_w(supply: Supply, demand: Demand) -> Floats:
 
 def shape(site: Site, limits: Limits, power_w: Floats, on_air: OnAir) -> Waveform:
     """The next level up at a shorter duty; or the next one down, where exposure forbids that."""
-    if not site.coarse:
+    levels = Levels.of(site.beacons)
+    if not levels.coarse:
         return Waveform.steady(power_w)
-    steps = (site.beacons.min_power_w, site.beacons.step_w, site.beacons.max_power_w)
-    level_w = level_above_w(power_w, *steps)
+    while_on_w = power_w / levels.max_duty
+    level_w = levels.above_w(while_on_w)
     standing_w = np.maximum(on_air.standing.level_w, site.beacons.failsafe_w)
     allowed = limits.within_exposure_w(level_w, standing_w) >= level_w
-    return with_mean(np.where(allowed, level_w, level_below_w(power_w, *steps)), power_w)
+    level_w = np.where(allowed, level_w, levels.below_w(while_on_w))
+    return levels.with_mean(level_w, power_w, site.settings.control.slot_s)
 
 
 def harvest_w(site: Site, supply: Supply, setpoints: Waveform) -> Floats:
     """Each device's mean DC power under this waveform."""
     total_w = np.zeros(len(site.devices))
-    for share, power_w in setpoints.phases():
+    for share, power_w in Levels.of(site.beacons).phases(setpoints):
         total_w += share * site.harvesters.output_w(supply.incident_w(power_w))
     return total_w
 
@@ -121,9 +134,9 @@ def waveform_yield(
 ) -> Floats:
     """The solver sees mean powers; this running ratio corrects later needs for the switching."""
     known = state.service.waveform_yield
-    if not site.coarse and setpoints.duty.min() >= 1 and (known == 1).all():
+    if setpoints.duty.min() >= 1 and (known == 1).all():
         return known
     steady_w = site.harvesters.output_w(supply.incident_w(setpoints.mean_w))
     ratio = np.divide(harvested_w, steady_w, out=known.copy(), where=steady_w > 0)
-    updated: Floats = known + 0.2 * (ratio.clip(0.1, 10.0) - known)
+    updated: Floats = known + (ratio.clip(*_YIELD_RANGE) - known) / _YIELD_SLOTS
     return updated

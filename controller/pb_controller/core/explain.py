@@ -1,39 +1,29 @@
-"""Name what is wrong and why. An event marks the start or the end of a trouble, not each slot."""
+"""Put a slot's troubles into words. An event marks the start or the end of one, not each slot."""
 
 import math
 from dataclasses import dataclass
-from enum import IntFlag
 from functools import cached_property
 
 import numpy as np
 
 from pb_controller.core.allocate import Supply
-from pb_controller.core.demand import BLIND_RATION, expected_draw_w, silent
+from pb_controller.core.charging import BLIND_RATION
 from pb_controller.core.fleet import MISSED_ACKNOWLEDGEMENTS
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.outlook import expected_draw_w, other_income_w
 from pb_controller.core.policies.base import Decision, Policy
-from pb_controller.core.state import FACTORS, LEARNED_LINKS, State
+from pb_controller.core.presence import sensors_vacant
+from pb_controller.core.state import State
+from pb_controller.core.troubles import Trouble, link_shares
 from pb_controller.core.verdicts import REASONS, Verdict
-from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.site import Site
 from pb_proto.mqtt.messages import Event
 
+__all__ = ["EVENT_KINDS", "Explainer", "Trouble"]
+
 MAX_EVENTS_OF_A_KIND = 100  # per slot; the retained device topics and the summary have the rest
-_LINK_CHECK_SLOTS = 4
-
-
-class Trouble(IntFlag):
-    """Stored in the state: add, never renumber."""
-
-    SHORT = 1
-    DISTRUSTED = 2
-    SILENT = 4
-    LINK_BLOCKED = 8
-    POSITION_REFUSED = 16
-    DOWN = 32
-    WEAK = 64
-    HOLDS_BACK = 128
-
+_BUDGET_SPENT = 0.97  # duties come in steps of 2%, so a budget is rarely used up exactly
 
 # The kind of event at a trouble's start and at its end.
 EVENT_KINDS = {
@@ -45,48 +35,23 @@ EVENT_KINDS = {
     Trouble.DOWN: ("beacon_down", "beacon_up"),
     Trouble.WEAK: ("beacon_weak", "beacon_effective"),
     Trouble.HOLDS_BACK: ("beacon_limited", "beacon_unlimited"),
+    Trouble.STALE: ("reading_stale", "reading_fresh"),
+    Trouble.DRAWS_MORE: ("draw_high", "draw_as_stated"),
+    Trouble.OTHER_SOURCE: ("other_source", "other_source_ended"),
 }
-
-
-def find_troubles(
-    site: Site, state: State, shortfall_j: Floats, misplaced: Flags
-) -> tuple[Ints, Ints]:
-    """The Trouble bits of every device, and of every beacon."""
-    fleet, before = state.fleet, state.service.trouble
-    blocked, weak = before & Trouble.LINK_BLOCKED.value > 0, fleet.trouble & Trouble.WEAK.value > 0
-    if state.slot % _LINK_CHECK_SLOTS == 0:
-        blocked, weak = _faded_links(site, state, blocked, weak)
-    devices = (
-        (shortfall_j > 0) * Trouble.SHORT.value
-        + (state.trust.distrust > 0) * Trouble.DISTRUSTED.value
-        + (silent(state) & (state.slot > 3)) * Trouble.SILENT.value
-        + misplaced * Trouble.POSITION_REFUSED.value
-        + blocked * Trouble.LINK_BLOCKED.value
-    )
-    holds_back = fleet.ceiling_w < site.beacons.max_power_w
-    beacons = fleet.down * Trouble.DOWN.value + holds_back * Trouble.HOLDS_BACK.value
-    return devices, beacons + weak * Trouble.WEAK.value
-
-
-def _faded_links(site: Site, state: State, blocked: Flags, weak: Flags) -> tuple[Flags, Flags]:
-    """Devices with a link that surely carries far less than before; beacons with mostly such."""
-    belief = state.belief
-    settled = belief.settled_factor[:, :LEARNED_LINKS]
-    share = belief.mean[:, FACTORS][:, :LEARNED_LINKS] / settled
-    variance = np.einsum("dii->di", belief.covariance)[:, FACTORS][:, :LEARNED_LINKS] / settled**2
-    at_most = share + 2 * np.sqrt(np.maximum(variance, 0.0))
-    real = belief.link_beacon >= 0
-    beacon, weight = belief.link_beacon[real], 1 / (variance[real] + 0.01)
-
-    def per_beacon(values: Floats | Flags) -> Floats:
-        return np.bincount(beacon, values, len(site.beacons)).astype(float)
-
-    mean_share = per_beacon(weight * share[real]) / (per_beacon(weight) + 1e-30)
-    witnesses = per_beacon(at_most[real] < 0.8)
-    # A trouble ends at a kinder level than it starts, so that it does not flicker.
-    now_weak = (mean_share < np.where(weak, 0.8, 0.62)) & ((witnesses >= 2) | weak)
-    faded = real & np.where(blocked[:, None], share < 0.5, at_most < 0.4)
-    return faded.sum(axis=1) > 0, now_weak
+_ENDINGS = {
+    Trouble.SHORT: "it gets what it needs again",
+    Trouble.DISTRUSTED: "its readings show it charging, and are believed again",
+    Trouble.SILENT: "it is heard again",
+    Trouble.LINK_BLOCKED: "no link of its is known to be blocked any more",
+    Trouble.POSITION_REFUSED: "it no longer reports a position that it cannot have reached",
+    Trouble.DOWN: "it answers again",
+    Trouble.WEAK: "its devices harvest what is expected from it again",
+    Trouble.HOLDS_BACK: "it may be asked for its full power again",
+    Trouble.STALE: "it no longer repeats an old reading",
+    Trouble.DRAWS_MORE: "its draw is near the stated one again",
+    Trouble.OTHER_SOURCE: "it depends on the beacons again",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +69,10 @@ class Explainer:
     decision: Decision
 
     def events(self) -> list[Event]:
-        site, reports, before, verdict = self.site, self.inputs.reports, self.before, self.verdict
+        site = self.site
+        reports = self.inputs.reports
+        before = self.before
+        verdict = self.verdict
         events = [
             Event(
                 kind="report_rejected",
@@ -123,7 +91,7 @@ class Explainer:
                 events += [
                     Event(kind=starts, id=ids[row], reason=self.reason(trouble, row))
                     if new[row] & trouble
-                    else Event(kind=ends, id=ids[row], reason=f"no longer {starts}")
+                    else Event(kind=ends, id=ids[row], reason=_ENDINGS[trouble])
                     for row in (changed & trouble.value).nonzero()[0][:MAX_EVENTS_OF_A_KIND]
                 ]
         failure = self.decision.solver_failure
@@ -136,7 +104,8 @@ class Explainer:
 
     def reason(self, trouble: Trouble, row: int) -> str:
         """`row` is a device's or a beacon's, as the trouble implies."""
-        state, ration = self.state, f"it is given {BLIND_RATION} times its expected draw"
+        state = self.state
+        ration = f"it is given {BLIND_RATION} times its expected draw"
         if not self.policy.learns:
             ration = "the model's estimate stands in"
         match trouble:
@@ -149,9 +118,25 @@ class Explainer:
                 since = "never heard" if np.isinf(slots) else f"not heard for {slots:.0f} slots"
                 return f"{since}; {ration}"
             case Trouble.LINK_BLOCKED:
-                share = (state.belief.mean[row, FACTORS] / state.belief.settled_factor[row])[:-1]
+                share = self._link_shares[row]
                 beacon = self.site.beacons.ids[state.belief.link_beacon[row, share.argmin()]]
                 return f"the link from {beacon} carries {share.min():.0%} of what was expected"
+            case Trouble.STALE:
+                return (
+                    f"it has reported {state.record.claim_j[row]:.3g} J for "
+                    f"{state.record.claim_age_slots[row]:.0f} slots: a cached value, a stuck gauge, "
+                    f"or a store that is full at that (see capacity_j and full_v); {ration}"
+                )
+            case Trouble.DRAWS_MORE:
+                return (
+                    f"it draws about {self._draw_w[row] * 1e3:.2g} mW, where the site says "
+                    f"{self.site.devices.mean_draw_w[row] * 1e3:.2g} mW"
+                )
+            case Trouble.OTHER_SOURCE:
+                return (
+                    f"it gains about {other_income_w(state)[row] * 1e3:.2g} mW that the beacons do "
+                    "not explain: another source, such as a solar cell, or less draw than stated"
+                )
             case Trouble.POSITION_REFUSED:
                 speed = self.site.devices.speed_m_s[row]
                 return f"it cannot have reached the position it reports at speed_m_s = {speed:g}"
@@ -167,14 +152,23 @@ class Explainer:
                 return f"it applied less than it was told, about {state.fleet.ceiling_w[row]:.3g} W"
 
     @cached_property
-    def _balance_w(self) -> tuple[Floats, Floats, float]:
-        """What each device can harvest at the most, what it draws, and the beacons' sum."""
-        most_w, fleet = self.site.harvesters.output_w(self.supply.reach_w), self.state.fleet
-        return most_w, expected_draw_w(self.site, self.state), float(fleet.level_w @ fleet.duty)
+    def _link_shares(self) -> Floats:
+        return link_shares(self.state)
+
+    @cached_property
+    def _draw_w(self) -> Floats:
+        return expected_draw_w(self.site, self.state)
+
+    @cached_property
+    def _most_harvest_w(self) -> Floats:
+        return self.site.harvesters.output_w(self.supply.reach_w)
 
     def _why_short(self, row: int) -> str:
-        site, supply, state = self.site, self.supply, self.state
-        control, (all_most_w, all_draw_w, total_w) = site.settings.control, self._balance_w
+        site = self.site
+        supply = self.supply
+        state = self.state
+        control = site.settings.control
+        total_w = float(state.fleet.level_w @ state.fleet.duty)
         if self.inputs.stopped:
             return "the site is stopped; `pbctl resume` ends that"
         nearest = int(site.links.near_source[row, 0])
@@ -184,16 +178,21 @@ class Explainer:
             return f"its nearest beacon, {name}, is down"
         if self.inputs.fixed_w[nearest] < site.beacons.max_power_w[nearest]:
             return f"its nearest beacon, {name}, is overridden"
-        most_w, draw_w = all_most_w[row], all_draw_w[row]
+        if supply.barred[nearest] and not sensors_vacant(site, self.inputs).all():
+            return "an occupied area's limit holds the beacons back"
+        if supply.barred[nearest]:
+            return f"safety holds {name} at zero until it is known what is on air"
+        most_w = self._most_harvest_w[row]
+        draw_w = self._draw_w[row]
         if most_w < draw_w:
             return (
                 f"at full power it harvests {most_w * 1e3:.3g} mW and draws {draw_w * 1e3:.3g} mW; "
                 f"it needs a beacon nearer than {name} at {distance_m:.1f} m, or less activity"
             )
-        if control.budget_w is not None and total_w >= 0.97 * control.budget_w:
+        if control.budget_w is not None and total_w >= _BUDGET_SPENT * control.budget_w:
             return f"the budget of {control.budget_w:g} W is spent; raise it, or this priority"
         at_full = state.fleet.level_w[nearest] >= 0.999 * supply.upper_w[nearest] > 0
-        if site.exposure is not None and not at_full:
+        if supply.limits.exposure is not None and not at_full:
             return f"the exposure limit holds {name} back; move it further from people"
         if state.service.sacrificed[row]:
             return "the site's limits leave too little for it; raise its priority"

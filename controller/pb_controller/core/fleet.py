@@ -8,18 +8,20 @@ from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import Fleet
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
-from pb_controller.model.waveform import Waveform
+from pb_controller.model.waveform import Levels, Waveform
 
 MISSED_ACKNOWLEDGEMENTS = 2
 # A beacon that applied less than it was told is asked for this share more each slot.
 _CEILING_RECOVERY = 0.02
+_OBEYED = 0.9  # of a setpoint: hardware may round down by this much without being at a limit
 
 
 def observe_fleet(
     site: Site, fleet: Fleet, inputs: Inputs
 ) -> tuple[Fleet, list[tuple[float, Floats]]]:
     """The fleet as now known, and what it aired since the last slot as (seconds, watts)."""
-    beacons, control = site.beacons, site.settings.control
+    beacons = site.beacons
+    control = site.settings.control
     acknowledged = inputs.acknowledged_w >= 0
     speaks = fleet.speaks | acknowledged | inputs.online | inputs.offline
     # Nobody can acknowledge setpoints that were never sent, or whose time has long passed.
@@ -29,7 +31,7 @@ def observe_fleet(
     level_w = np.where(
         acknowledged, np.minimum(inputs.acknowledged_w, beacons.max_power_w), fleet.level_w * ~down
     )
-    held_back = acknowledged & (level_w < 0.9 * fleet.level_w) & (not inputs.stopped)
+    held_back = acknowledged & (level_w < _OBEYED * fleet.level_w) & (not inputs.stopped)
     recovered_w = np.minimum(
         fleet.ceiling_w + _CEILING_RECOVERY * beacons.max_power_w, beacons.max_power_w
     )
@@ -46,7 +48,7 @@ def observe_fleet(
         (slots * share * control.slot_s, power_w)
         for slots, waveform in stretches
         if slots > 0
-        for share, power_w in waveform.phases()
+        for share, power_w in Levels.of(beacons).phases(waveform)
     ]
     known = replace(
         fleet,

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pb_controller.core.estimate import relink
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import State
+from pb_controller.core.state import State, learned_beacons, with_links
 from pb_controller.core.validate import Readings
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import MOBILE_HOP_M, Site
@@ -19,7 +18,9 @@ def follow(
     site: Site, state: State, readings: Readings, accepted: Flags, inputs: Inputs
 ) -> tuple[State, Flags]:
     """The state with this slot's positions, and the devices whose position was refused."""
-    service, fleet, slot_s = state.service, state.fleet, site.settings.control.slot_s
+    service = state.service
+    fleet = state.fleet
+    slot_s = site.settings.control.slot_s
     claimed = accepted & ~np.isnan(readings.position_m[:, 0])
     if not (site.moving or claimed.any()):
         return state, claimed
@@ -45,7 +46,8 @@ def follow(
 
 def locate(site: Site, state: State) -> tuple[Site, State]:
     """The site with its nodes where the state has them, and the state with that site's links."""
-    devices_m, beacons_m = state.service.position_m, state.fleet.position_m
+    devices_m = state.service.position_m
+    beacons_m = state.fleet.position_m
     if not (
         np.array_equal(devices_m, site.devices.position_m)
         and np.array_equal(beacons_m, site.beacons.position_m)
@@ -55,12 +57,13 @@ def locate(site: Site, state: State) -> tuple[Site, State]:
             devices=replace(site.devices, position_m=devices_m),
             beacons=replace(site.beacons, position_m=beacons_m),
         )
-    return site, replace(state, belief=relink(site, state.belief))
+    return site, replace(state, belief=with_links(site, state.belief, learned_beacons(site)))
 
 
 def steer(site: Site, state: State, inputs: Inputs) -> Floats:
     """Every beacon's target position. Only those that say where they are get a new one."""
-    fleet, near_people = state.fleet, len(site.occupied.centre_m) > 0
+    fleet = state.fleet
+    near_people = len(site.occupied.centre_m) > 0
     movable = site.beacons.mobile & ~fleet.down & ~np.isnan(inputs.beacon_position_m[:, 0])
     if near_people:
         movable &= site.beacons.failsafe_w == 0

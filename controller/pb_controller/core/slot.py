@@ -13,14 +13,16 @@ from functools import cached_property
 import numpy as np
 
 from pb_controller.core import allocate, motion
-from pb_controller.core.estimate import estimate, forgive, unlearn
-from pb_controller.core.explain import Explainer, find_troubles
+from pb_controller.core.estimate import discard_recent, estimate, reset_links_to
+from pb_controller.core.explain import Explainer
 from pb_controller.core.fleet import commanded, observe_fleet
 from pb_controller.core.forecast import ambient_w, forecast_harvest
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.policies import policy_named
 from pb_controller.core.policies.base import Policy, Situation
 from pb_controller.core.state import ENERGY, State, carry_over
+from pb_controller.core.tags import count_packets
+from pb_controller.core.troubles import find_troubles
 from pb_controller.core.trust import weigh_trust
 from pb_controller.core.validate import validate
 from pb_controller.model.arrays import Flags, Floats, Ints
@@ -75,16 +77,14 @@ def run_slot(
     before = state
     seen = observe(site, state, inputs)
     site = seen.site
-    state = seen.state
     control = site.settings.control
     if policy is None:
         policy = policy_named(control.policy)
 
-    on_air = inputs.on_air
-    if not len(on_air.barred):
-        on_air = OnAir.after(Waveform(state.fleet.level_w, state.fleet.duty))
-    supply = allocate.available_supply(site, state, inputs, on_air, policy.learns)
-    decision = policy.decide(Situation(site, state, inputs, seen.energy_j, supply, keep_going))
+    situation = situation_of(seen, inputs, policy.learns, keep_going)
+    supply = situation.supply
+    on_air = situation.on_air
+    decision = policy.decide(situation)
     state = decision.state
     wanted = decision.demand
     solution = decision.solution
@@ -123,30 +123,42 @@ def run_slot(
     )
 
 
+def situation_of(
+    seen: Observation, inputs: Inputs, learns: bool, keep_going: Callable[[], bool]
+) -> Situation:
+    """What a policy is given; with the learned gains if it `learns`."""
+    state = seen.state
+    on_air = inputs.on_air
+    if not len(on_air.barred):
+        on_air = OnAir.after(Waveform(state.fleet.level_w, state.fleet.duty))
+    supply = allocate.available_supply(seen.site, state, inputs, on_air, learns)
+    return Situation(seen.site, state, inputs, seen.energy_j, supply, on_air, keep_going)
+
+
 def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     """The first half of a slot: what has happened, and what is believed as a result."""
     fleet, aired = observe_fleet(site, state.fleet, inputs)
     harvest = forecast_harvest(site, state.belief, aired, ambient_w(site, inputs))
     verdict, readings, record = validate(site, state.belief, state.record, harvest, inputs)
-    trust = weigh_trust(site, state.trust, state.record, readings, harvest, inputs)
+    trust = weigh_trust(site, state, readings, harvest, inputs)
     accepted = (readings.explained | readings.swapped) & (trust.distrust == 0)
-    belief = forgive(site, state.belief, fleet.speaks & ~state.fleet.speaks)
-    belief = estimate(site, belief, harvest, readings, accepted, inputs)
+    belief = reset_links_to(site, state.belief, fleet.speaks & ~state.fleet.speaks)
+    belief = estimate(site, belief, record, harvest, readings, accepted, inputs)
     if trust.distrust.any():
         verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
-        belief = unlearn(site, belief, (trust.distrust > 0) & (state.trust.distrust == 0))
+        belief = discard_recent(site, belief, (trust.distrust > 0) & (state.trust.distrust == 0))
+    service = count_packets(site, state.service, readings, inputs)
 
     strategy = state.strategy
     if (fleet.down != state.fleet.down).any():
         strategy = replace(strategy, review_in_slots=0)
     state = State(
-        inputs.slot, belief, record, trust, state.service, fleet, strategy, state.warm_start
+        inputs.slot, belief, record, trust, service, fleet, strategy, state.warm_start
     )
     state, misplaced = motion.follow(site, state, readings, accepted, inputs)
     if site.moving:
         site, state = motion.locate(site, state)
-    reading_j = np.minimum(readings.energy_j, site.devices.capacity_j)
-    energy_j = np.where(accepted, reading_j, belief.mean[:, ENERGY])
+    energy_j = np.where(accepted, readings.energy_j, belief.mean[:, ENERGY])
     radiated_j = sum((seconds * power_w for seconds, power_w in aired), np.zeros(len(site.beacons)))
     return Observation(site, state, verdict, energy_j, misplaced, radiated_j, harvest.expected_j)
 

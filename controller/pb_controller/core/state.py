@@ -12,55 +12,84 @@ import numpy as np
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 
-# Columns of `Belief.mean`: the energy, the mean activity, a gain factor for each of the nearest
-# links, and one factor for all other links together.
-ENERGY, ACTIVITY, FACTORS = 0, 1, slice(2, None)
-LEARNED_LINKS = 4
-ACTIVITY_PRIOR_SD = 0.15
+# Columns of `Belief.mean`:
+ENERGY = 0  # in store, in J
+ACTIVITY = 1  # the mean share of time active
+INCOME = 2  # in W: from a source that is not ours; negative for a draw beyond the stated
+FACTORS = slice(3, None)  # true gain over modelled: one per learned link, then one for the rest
+LINK_FACTORS = slice(3, -1)
+
+# A covariance grows with the square of the learned links, so a large site learns fewer of them.
+# All covariances together stay within 4 MB until the fewest are reached, at 7,800 devices.
+FEWEST_LEARNED_LINKS = 4
+_MOST_LEARNED_LINKS = 32
+_COVARIANCE_ENTRIES = 500_000
+
+# How wrong a site file is expected to be, as standard deviations.
+_ACTIVITY_ERROR = 0.3  # of the stated activity
+_INCOME_ERROR = 0.5  # of the stated draw, so that twice the draw is unusual but possible
+_REST_SHARE = 0.3  # of one link's variance: the rest is many links, whose errors partly cancel
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    mean: Floats  # (devices, 7)
-    covariance: Floats  # (devices, 7, 7)
-    link_beacon: Ints  # (devices, 4): whose links the factors describe; -1 for none
-    settled_factor: Floats  # (devices, 5): a slow average, the yardstick for sudden changes
-    settled_activity: Floats  # a slow average, which stands in for a distrusted device
-    alarm: Floats  # (devices, 4): cumulative sums that notice a change in energy or activity
-    surprise: Floats  # mean squared error of predictions, over what was expected
+    """What the believed reports imply. See estimate.py."""
+
+    mean: Floats  # (devices, columns)
+    covariance: Floats  # (devices, columns, columns)
+    link_beacon: Ints  # (devices, learned links): whose links the factors describe; -1 for none
+    # Slow averages, which a few false reports barely move. They are the yardstick for sudden
+    # changes, and stand in when recent reports cannot be relied on.
+    settled_factor: Floats  # (devices, learned links + 1)
+    settled_activity: Floats
+    settled_income_w: Floats
+    source_w: Floats  # the most that it has surely had from another source, in the last days
+    alarm: Floats  # (devices, 4): cumulative sums of errors in energy and activity, up then down
+    surprise: Floats  # the mean squared error of predictions over its expected value; at least 1
+    drift_sd_j: Floats  # the standard error of one slot's predicted gain or loss
     floor_j: Floats  # no honest reading can be below this,
     ceiling_j: Floats  # nor above this
-    unseen_slots: Floats  # since the last accepted reading; inf if there has been none
+    unseen_slots: Floats  # since the last believed measurement; inf if there has been none
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What each device has claimed, believed or not."""
+    """What each device has claimed, believed or not. See validate.py."""
 
     seq: Floats
     stray_seq: Floats  # the last one that was refused as too low
     slot: Floats
-    claim_j: Floats  # the last fresh reading
-    silent_slots: Floats  # since then; inf if there has been none
-    usual_gap_slots: Floats
+    silent_slots: Floats  # since it was last heard; inf if it never was
+    usual_gap_slots: Floats  # between the times that it is heard
+    claim_j: Floats  # its last measurement
+    claim_age_slots: Floats
     given_j: Floats  # what it should have harvested since then
+    repeats: Floats  # reports since then that only repeated it
+    usual_repeats: Floats
+    responsive: Flags  # its gauge has been seen to move, and has not jumped since
+    least_step_j: Floats  # the smallest change that it has reported; inf for none
     unexplained_run: Ints  # unexplained readings in a row that agree with each other
 
 
 @dataclass(frozen=True, eq=False)
 class Trust:
+    """See trust.py."""
+
     distrust: Ints  # 0, or the Verdict that its reports get
-    empty_run: Ints
-    empty_given_j: Floats
-    response: Floats  # (devices, 7): fading sums of 1, three changes, their squares; see trust.py
-    lowest_j: Floats  # since it lost trust
-    risen_run: Ints
+    empty_run: Ints  # claims of an empty battery in a row
+    empty_given_j: Floats  # what it should have gained meanwhile
+    response: Floats  # (devices, 7): fading sums of 1, of three changes, and of their squares
+    lowest_j: Floats  # its lowest reading since it lost trust
+    risen_run: Ints  # readings in a row that are clearly above that
 
 
 @dataclass(frozen=True, eq=False)
 class Service:
     sacrificed: Flags  # left out so that others fit within the exposure limit or the budget
+    stocks_up: Flags  # cannot be sustained while people are present, so is filled while none are
     waveform_yield: Floats  # harvest from the real waveform, over that from its mean power
+    owed_packets: Floats  # for a tag: how far it is behind its rate; negative if ahead
+    packet_rate: Floats  # (devices, 2): fading sums of a tag's packets and of the slots they took
     position_m: Floats
     located_slots: Floats  # since the position was last confirmed
     trouble: Ints  # bits of explain.Trouble
@@ -86,6 +115,7 @@ class Strategy:
     burst_duty: float = 1.0
     burst_credit: float = 1.0  # a slot is a burst when this reaches 1
     review_in_slots: int = 0
+    vacant_areas: int = 0  # at the last review
     solver_failed: bool = False
 
 
@@ -101,56 +131,138 @@ class State:
     warm_start: dict[str, Floats] = field(default_factory=dict)
 
 
-def nearest_beacons(site: Site) -> Ints:
-    nearest = site.links.near_source[:, :LEARNED_LINKS].astype(np.int64)
-    return np.pad(nearest, ((0, 0), (0, LEARNED_LINKS - nearest.shape[1])), constant_values=-1)
+def learned_beacons(site: Site) -> Ints:
+    """Per device, the beacons whose links are learned one by one: the first of `site.links`."""
+    columns = int(np.sqrt(_COVARIANCE_ENTRIES / len(site.devices)))
+    count = int(np.clip(columns - FACTORS.start - 1, FEWEST_LEARNED_LINKS, _MOST_LEARNED_LINKS))
+    return site.links.near_source[:, :count].astype(np.int64)
 
 
-def factor_prior_variance(site: Site) -> Floats:
-    """Per column of FACTORS. The rest is a sum over many links, whose errors partly cancel."""
-    spread = site.settings.radio.scatter_db * np.log(10) / 10
-    return np.array([spread**2] * LEARNED_LINKS + [0.3 * spread**2])
+def prior_variance(site: Site, links: int) -> Floats:
+    """Per device and column, before any report. A tag has only its gains to be learned."""
+    devices = site.devices
+    variance = np.zeros((len(devices), FACTORS.start + links + 1))
+    variance[:, ENERGY] = devices.packet_j**2 / 12  # anywhere between none and a packet's worth
+    variance[:, ACTIVITY] = (_ACTIVITY_ERROR * devices.activity) ** 2 * ~devices.is_tag
+    variance[:, INCOME] = (_INCOME_ERROR * devices.mean_draw_w) ** 2 * ~devices.is_tag
+    variance[:, FACTORS] = (site.settings.radio.scatter_db * np.log(10) / 10) ** 2
+    variance[:, -1] *= _REST_SHARE
+    return variance
+
+
+def initial_belief(site: Site) -> Belief:
+    """Everything as the site file says, with each battery at the threshold."""
+    devices = site.devices
+    count = len(devices)
+    link_beacon = learned_beacons(site)
+    variance = prior_variance(site, link_beacon.shape[1])
+    factors = np.ones((count, link_beacon.shape[1] + 1))
+    energy_j = np.minimum(site.settings.control.threshold_j, devices.capacity_j)
+    energy_j = np.where(devices.is_tag, devices.packet_j / 2, energy_j)
+    return Belief(
+        mean=np.column_stack([energy_j, devices.activity, np.zeros(count), factors]),
+        covariance=variance[:, :, None] * np.eye(variance.shape[1]),
+        link_beacon=link_beacon,
+        settled_factor=factors,
+        settled_activity=devices.activity,
+        settled_income_w=np.zeros(count),
+        source_w=np.zeros(count),
+        alarm=np.zeros((count, 4)),
+        surprise=np.ones(count),
+        drift_sd_j=np.zeros(count),
+        floor_j=np.full(count, -np.inf),
+        ceiling_j=np.full(count, np.inf),
+        unseen_slots=np.full(count, np.inf),
+    )
 
 
 def initial_state(site: Site) -> State:
-    """A device never heard from is taken to be at the threshold, with the configured activity."""
-    devices, beacons, control = site.devices, site.beacons, site.settings.control
-    count, fleet_size = len(devices), len(beacons)
-    zeros, unknown, never = np.zeros(count), np.full(count, np.nan), np.full(count, np.inf)
-    none, fleet_none = np.zeros(count, dtype=np.int64), np.zeros(fleet_size, dtype=np.int64)
-    factors = np.ones((count, LEARNED_LINKS + 1))
-    variance = np.concatenate([[0.0, ACTIVITY_PRIOR_SD**2], factor_prior_variance(site)])
-    energy_j = np.minimum(control.threshold_j, devices.capacity_j)
+    beacons = site.beacons
+    zero = np.zeros(len(site.devices))
+    unknown = zero + np.nan
+    never = zero + np.inf
+    none = zero.astype(np.int64)
+    no = zero.astype(bool)
+    per_beacon = np.zeros(len(beacons))
     return State(
         slot=0,
-        belief=Belief(
-            mean=np.column_stack([energy_j, devices.activity, factors]),
-            covariance=np.tile(np.diag(variance), (count, 1, 1)),
-            link_beacon=nearest_beacons(site),
-            settled_factor=factors,
-            settled_activity=devices.activity,
-            alarm=np.zeros((count, 4)),
-            surprise=np.ones(count),
-            floor_j=-never,
-            ceiling_j=never,
-            unseen_slots=never,
+        belief=initial_belief(site),
+        record=Record(
+            seq=unknown,
+            stray_seq=unknown,
+            slot=unknown,
+            silent_slots=never,
+            usual_gap_slots=zero + 1,
+            claim_j=unknown,
+            claim_age_slots=never,
+            given_j=zero,
+            repeats=zero,
+            usual_repeats=zero,
+            responsive=no,
+            least_step_j=never,
+            unexplained_run=none,
         ),
-        record=Record(unknown, unknown, unknown, unknown, never, np.ones(count), zeros, none),
-        trust=Trust(none, none, zeros, np.zeros((count, 7)), never, none),
-        service=Service(none.astype(bool), np.ones(count), devices.position_m, never, none),
+        trust=Trust(
+            distrust=none,
+            empty_run=none,
+            empty_given_j=zero,
+            response=np.zeros((len(zero), 7)),
+            lowest_j=never,
+            risen_run=none,
+        ),
+        service=Service(
+            sacrificed=no,
+            stocks_up=no,
+            waveform_yield=zero + 1,
+            owed_packets=zero,
+            packet_rate=np.zeros((len(zero), 2)),
+            position_m=site.devices.position_m,
+            located_slots=never,
+            trouble=none,
+        ),
         fleet=Fleet(
-            level_w=np.zeros(fleet_size),
-            duty=np.ones(fleet_size),
-            former_level_w=np.zeros(fleet_size),
-            former_duty=np.ones(fleet_size),
-            speaks=fleet_none.astype(bool),
-            missed=fleet_none,
-            down=fleet_none.astype(bool),
+            level_w=per_beacon,
+            duty=per_beacon + 1,
+            former_level_w=per_beacon,
+            former_duty=per_beacon + 1,
+            speaks=per_beacon.astype(bool),
+            missed=per_beacon.astype(np.int64),
+            down=per_beacon.astype(bool),
             ceiling_w=beacons.max_power_w,
             position_m=beacons.position_m,
             target_m=beacons.position_m,
-            trouble=fleet_none,
+            trouble=per_beacon.astype(np.int64),
         ),
+    )
+
+
+def with_links(site: Site, belief: Belief, link_beacon: Ints) -> Belief:
+    """The belief about these links. Each gain factor follows its beacon; new ones start afresh.
+
+    `belief` has a row for each device of `site`, but may describe more links or fewer.
+    """
+    if np.array_equal(link_beacon, belief.link_beacon):
+        return belief
+    count, links = link_beacon.shape
+    same = link_beacon[:, :, None] == belief.link_beacon[:, None, :]
+    # For each new column: whether there is an old one, and which.
+    known = np.ones((count, FACTORS.start + links + 1), dtype=bool)
+    known[:, LINK_FACTORS] = same.any(axis=2)
+    old = np.tile(np.arange(known.shape[1]), (count, 1))
+    old[:, LINK_FACTORS] = FACTORS.start + same.argmax(axis=2)
+    old[:, -1] = belief.mean.shape[1] - 1
+
+    row = np.arange(count)[:, None]
+    covariance = belief.covariance[row[:, :, None], old[:, :, None], old[:, None, :]]
+    covariance *= known[:, :, None] & known[:, None, :]
+    np.einsum("dii->di", covariance)[...] += ~known * prior_variance(site, links)
+    settled = belief.settled_factor[row, old[:, FACTORS] - FACTORS.start]
+    return replace(
+        belief,
+        mean=np.where(known, belief.mean[row, old], 1.0),
+        covariance=covariance,
+        link_beacon=link_beacon,
+        settled_factor=np.where(known[:, FACTORS], settled, 1.0),
     )
 
 
@@ -164,14 +276,15 @@ def carry_over(
     fresh = initial_state(site)
     device_row = np.array([site.devices.row_of.get(name, -1) for name in device_ids])
     beacon_row = np.array([site.beacons.row_of.get(name, -1) for name in beacon_ids] + [-1])
-    belief = replace(state.belief, link_beacon=beacon_row[state.belief.link_beacon])
+    belief = _kept_belief(site, state.belief, fresh.belief, device_row, beacon_row)
     service = _kept(state.service, fresh.service, device_row)
     fleet = _kept(state.fleet, fresh.fleet, beacon_row[:-1])
     # The file says where fixed nodes are; moving ones have told us themselves.
-    roaming, mobile = site.devices.speed_m_s[:, None] > 0, site.beacons.mobile[:, None]
+    roaming = site.devices.speed_m_s[:, None] > 0
+    mobile = site.beacons.mobile[:, None]
     return State(
         slot=state.slot,
-        belief=_kept(belief, fresh.belief, device_row),
+        belief=belief,
         record=_kept(state.record, fresh.record, device_row),
         trust=_kept(state.trust, fresh.trust, device_row),
         service=replace(
@@ -184,6 +297,16 @@ def carry_over(
             target_m=np.where(mobile, fleet.target_m, site.beacons.position_m),
         ),
     )
+
+
+def _kept_belief(
+    site: Site, old: Belief, fresh: Belief, device_row: Ints, beacon_row: Ints
+) -> Belief:
+    """The changed site may learn another number of links, so both take one shape at a time."""
+    old = replace(old, link_beacon=beacon_row[old.link_beacon])
+    unlinked = np.full((len(site.devices), old.link_beacon.shape[1]), -1)
+    merged = _kept(old, with_links(site, fresh, unlinked), device_row)
+    return with_links(site, merged, fresh.link_beacon)
 
 
 def _kept(old: Part, fresh: Part, new_row: Ints) -> Part:

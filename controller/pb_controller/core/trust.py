@@ -1,78 +1,127 @@
-"""Judge each device over time: single readings can all be possible and the story still false.
+"""Judge each device over time: its readings can each be possible, and false as a series.
 
-Two stories lose trust: staying empty, and staying on course however the power changes. Trust comes
-back when the readings rise again, which a distrusted device's generous ration brings about.
+A device loses trust in two ways:
+
+- It keeps claiming an empty battery. An empty device cannot report.
+- Its readings keep to one course, however much its power and its activity change.
+
+Its readings are then ignored, and it gets a fixed ration. The ration is generous, so an honest
+battery rises, and three readings that show this restore trust.
 """
 
 import numpy as np
 
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import Record, Trust
-from pb_controller.core.validate import Readings
+from pb_controller.core.state import State, Trust
+from pb_controller.core.validate import Readings, gauge_end, gauge_error_j
 from pb_controller.core.verdicts import Verdict
+from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w
 from pb_controller.model.site import Site
 
-EMPTY_READINGS = 4
+EMPTY_READINGS = 4  # one more than it takes to accept a jump as a swapped battery
 RISEN_READINGS = 3
-_RESPONSE_MEMORY = 0.9
-_RESPONSE_EVIDENCE = 7.0  # the faded count of readings, reached after a dozen
-_RESPONSE_VARIANCE_RATIO = 16.0  # readings move under a quarter of what the power should cause
+_CLEAR_RISE_SD = 5.0  # of a reading: more than gauge noise makes of a level battery
+# The response to power is judged on fading sums, in which each reading counts this much less than
+# the next. They are used once they add up to nine tenths of their limit, after 11 readings.
+_RESPONSE_MEMORY = 0.8
+_RESPONSE_EVIDENCE = 0.9 / (1 - _RESPONSE_MEMORY)
+_LEAST_RESPONSE = 0.25  # readings must vary by this share of what power and activity should cause
 
 
 def weigh_trust(
-    site: Site, trust: Trust, before: Record, readings: Readings, harvest: Harvest, inputs: Inputs
+    site: Site, state: State, readings: Readings, harvest: Harvest, inputs: Inputs
 ) -> Trust:
-    """`before` is the record without this slot's readings."""
-    devices, reading_j = site.devices, readings.energy_j
-    gauge_j = devices.gauge_j
-    heard = ~np.isnan(reading_j)
-    given_j = before.given_j + harvest.settled_j
-    empty, full = reading_j <= 3 * gauge_j, reading_j >= devices.capacity_j - 3 * gauge_j
+    """`state` is the one before this slot's readings."""
+    trust = state.trust
+    gauge_j = gauge_error_j(site.devices, state.record)
+    end = gauge_end(site.devices, readings.energy_j)
+    given_j = state.record.given_j + harvest.settled_j
+    gap_slots = state.record.claim_age_slots + inputs.elapsed_slots
 
-    stays_empty = empty | ~heard
-    empty_run = (trust.empty_run + empty) * stays_empty
-    empty_given_j = (trust.empty_given_j + given_j * empty) * stays_empty
-    claims_empty = empty & (empty_run >= EMPTY_READINGS) & (empty_given_j > 6 * gauge_j)
+    empty = readings.measured & (end < 0)
+    still_empty = empty | ~readings.measured
+    empty_run = (trust.empty_run + empty) * still_empty
+    rise_j = _expected_rise_j(site, state, harvest, given_j, gap_slots)
+    empty_given_j = (trust.empty_given_j + np.where(empty, rise_j, 0.0)) * still_empty
+    claims_empty = empty & (empty_run >= EMPTY_READINGS)
+    claims_empty &= empty_given_j > _CLEAR_RISE_SD * gauge_j
 
-    # Three changes per slot: what the model expects; the same without the largest link, since a
-    # device behind one blocked link is no liar; and what the device reports.
-    paired = readings.follows & ~empty & ~full
-    gap_slots = before.silent_slots + inputs.elapsed_slots
-    activity = np.where(np.isnan(readings.active) | (gap_slots > 1.5), 0.5, readings.active)
-    spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
-    fed_j, assured_share = given_j / gap_slots, harvest.assured_j / (harvest.settled_j + 1e-30)
-    claimed_j = (reading_j - before.claim_j) / gap_slots
-    changes_j = np.array([fed_j - spent_j, assured_share * fed_j - spent_j, claimed_j])
+    paired = readings.measured & readings.follows & (end == 0)
+    changes_j = _changes_j(site, state, readings, harvest, given_j, gap_slots)
     sample = np.concatenate([[paired], changes_j, changes_j * changes_j]).T
     response = np.where(paired[:, None], _RESPONSE_MEMORY * trust.response + sample, trust.response)
-    moments = response[:, 1:] / (response[:, :1] + 1e-30)
-    whole_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
-    expected_j2 = np.minimum(whole_j2, assured_j2)
-    ignores_power = (
-        paired
-        & (response[:, 0] >= _RESPONSE_EVIDENCE)
-        & (expected_j2 > np.maximum(_RESPONSE_VARIANCE_RATIO * reported_j2, gauge_j * gauge_j / 4))
-    )
+    ignores_power = paired & _is_unresponsive(response, gauge_j)
 
-    distrusted = trust.distrust > 0
-    if not (distrusted | claims_empty | ignores_power).any():
-        return Trust(
-            trust.distrust, empty_run, empty_given_j, response, trust.lowest_j, trust.risen_run
-        )
-    risen = distrusted & (full | (reading_j > trust.lowest_j + 5 * gauge_j))
-    risen_run = (trust.risen_run + risen) * (risen | ~heard)
+    accused = np.where(claims_empty, Verdict.CLAIMS_EMPTY, ignores_power * Verdict.IGNORES_POWER)
+    risen_run = _risen_run(trust, readings, end, gauge_j)
     regained = risen_run >= RISEN_READINGS
-    accused = np.where(
-        claims_empty, Verdict.CLAIMS_EMPTY.value, ignores_power * Verdict.IGNORES_POWER.value
-    )
-    distrust = np.where(distrusted, trust.distrust * ~regained, accused)
+    distrust = np.where(trust.distrust > 0, trust.distrust * ~regained, accused)
     return Trust(
         distrust=distrust,
         empty_run=empty_run,
         empty_given_j=empty_given_j,
         response=response * ~regained[:, None],
-        lowest_j=np.where(distrust > 0, np.fmin(trust.lowest_j, reading_j), np.inf),
+        lowest_j=np.where(distrust > 0, np.fmin(trust.lowest_j, readings.energy_j), np.inf),
         risen_run=risen_run * ~regained,
     )
+
+
+def _expected_rise_j(
+    site: Site, state: State, harvest: Harvest, given_j: Floats, gap_slots: Floats
+) -> Floats:
+    """How far a battery that reads empty should have risen since its last reading.
+
+    A small one that reads empty is dead, so all that it was given should show. A large one can run
+    for hours on what its gauge cannot resolve, so only a clear surplus over its draw counts.
+    """
+    devices = site.devices
+    slot_draw_j = site.settings.control.slot_s * devices.mean_draw_w
+    large = _CLEAR_RISE_SD * devices.gauge_j > 2 * slot_draw_j
+    drawn_j = slot_draw_j * np.where(np.isfinite(gap_slots), gap_slots, 1.0)
+    return np.where(large, given_j / 2 - drawn_j, given_j)
+
+
+def _changes_j(
+    site: Site,
+    state: State,
+    readings: Readings,
+    harvest: Harvest,
+    given_j: Floats,
+    gap_slots: Floats,
+) -> Floats:
+    """Three figures for the change in energy per slot, since the device's last measurement.
+
+    What the model expects; the same without the largest link, since a device behind one blocked
+    link is no liar; and what the device reports.
+    """
+    devices = site.devices
+    covers_gap = ~np.isnan(readings.active) & (np.round(gap_slots) <= 1)
+    activity = np.where(covers_gap, readings.active, state.belief.settled_activity)
+    spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
+    fed_j = given_j / gap_slots
+    assured_j = fed_j * harvest.assured_j / (harvest.settled_j + 1e-30)
+    claimed_j = (readings.energy_j - state.record.claim_j) / gap_slots
+    return np.array([fed_j - spent_j, assured_j - spent_j, claimed_j])
+
+
+def _is_unresponsive(response: Floats, gauge_j: Floats) -> Flags:
+    """Whether the reported changes vary far less than they should, and a gauge could show it."""
+    moments = response[:, 1:] / (response[:, :1] + 1e-30)
+    whole_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
+    expected_j2 = np.minimum(whole_j2, assured_j2)
+    unresponsive: Flags = (
+        (response[:, 0] >= _RESPONSE_EVIDENCE)
+        & (expected_j2 > (gauge_j / 2) ** 2)
+        & (reported_j2 < _LEAST_RESPONSE**2 * expected_j2)
+    )
+    return unresponsive
+
+
+def _risen_run(trust: Trust, readings: Readings, end: Floats, gauge_j: Floats) -> Ints:
+    """For a distrusted device: its readings in a row that are full, or clearly above its lowest."""
+    higher = readings.energy_j > trust.lowest_j + _CLEAR_RISE_SD * gauge_j
+    risen = (trust.distrust > 0) & ((end > 0) | higher)
+    run: Ints = (trust.risen_run + risen) * (risen | np.isnan(readings.energy_j))
+    return run

@@ -13,6 +13,7 @@ class Verdict(IntEnum):
     ROSE_TOO_FAST = 6
     CLAIMS_EMPTY = 7
     IGNORES_POWER = 8
+    FROM_A_TAG = 9
 
 
 REASONS = {
@@ -24,4 +25,5 @@ REASONS = {
     Verdict.ROSE_TOO_FAST: "the energy rose by more than the delivered power can explain",
     Verdict.CLAIMS_EMPTY: "it keeps claiming an empty battery while it is powered and on the air",
     Verdict.IGNORES_POWER: "its readings are stuck or draining whatever power it is given",
+    Verdict.FROM_A_TAG: "a device with packet_j has no battery; it sends `packet` messages",
 }

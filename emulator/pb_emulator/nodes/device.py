@@ -18,7 +18,7 @@ from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.reporting import Reporter, as_entries
 from pb_emulator.world.scenario import Truth
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import BadMessage, SlotStart
+from pb_proto.mqtt.messages import BadMessage, Packet, SlotStart
 from pb_proto.mqtt.topics import Topics
 
 _PATIENCE_SLOTS, _LEAST_PATIENCE_S = 1.5, 0.5
@@ -82,6 +82,8 @@ class DeviceHost:
         self._link.publish(self._truth_topic, lived.encode())
 
     def _send(self, slot: int, tagged: bool) -> None:
+        self._send_packets(slot)
+        self._send_occupancy(slot)
         entries = as_entries(self._site, self._reporter.arrivals(slot), self._keys, tagged)
         if self._batch_topic is None:
             for entry in entries:
@@ -92,3 +94,19 @@ class DeviceHost:
         for start in range(0, len(entries), self._batch_size):
             batch = {"reports": entries[start : start + self._batch_size], **by_radio}
             self._link.publish(self._batch_topic, _compact(batch).encode())
+
+    def _send_packets(self, slot: int) -> None:
+        counts, received_w = self._reporter.packets(slot)
+        for row in counts.nonzero()[0]:
+            told_w = float(received_w[row]) if received_w[row] >= 0 else None
+            packet = Packet(count=int(counts[row]), received_w=told_w)
+            self._link.publish(self._topics.packet(self._world.site.devices.ids[row]), packet.encode())
+
+    def _send_occupancy(self, slot: int) -> None:
+        """The process that hosts the first device also plays the occupancy sensors."""
+        truth = self._world.truth
+        if truth.occupancy is None or self._world.rows[0] != 0:
+            return
+        for area, vacant in zip(truth.site.settings.exposure.areas, truth.vacant(slot), strict=True):
+            if area.sensor is not None:
+                self._link.publish(area.sensor, _compact({"occupancy": not vacant}).encode())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats
-from pb_controller.model.waveform import Waveform, level_below_w
+from pb_controller.model.waveform import Levels, Waveform
 from pb_emulator.world.scenario import Truth
 
 
@@ -11,8 +11,10 @@ class BeaconWorld:
     """All the site's beacons; those that nobody commands stay silent."""
 
     def __init__(self, truth: Truth) -> None:
-        self._truth, self._beacons = truth, truth.site.beacons
-        self._asked_w, self._duty = np.zeros(len(self._beacons)), np.ones(len(self._beacons))
+        self._truth = truth
+        self._beacons = truth.site.beacons
+        self._asked_w = np.zeros(len(self._beacons))
+        self._duty = np.ones(len(self._beacons))
         self.position_m = self._beacons.position_m
         self.target_m = self.position_m.copy()
         self.alive: Flags = np.ones(len(self._beacons), dtype=bool)
@@ -29,13 +31,12 @@ class BeaconWorld:
                 self._efficiency[self._beacons.row_of[fault.beacon or ""]] = fault.size
 
     def apply(self, rows: int | slice, power_w: Floats | float, duty: Floats | float) -> None:
-        self._asked_w[rows], self._duty[rows] = power_w, duty
+        self._asked_w[rows] = power_w
+        self._duty[rows] = duty
 
     def level_w(self, rows: slice = slice(None)) -> Floats:
         """What they say they radiate: the nearest level below what was asked."""
-        beacons = self._beacons
-        steps = beacons.min_power_w[rows], beacons.step_w[rows], beacons.max_power_w[rows]
-        return level_below_w(self._asked_w[rows], *steps)
+        return Levels.of(self._beacons).below_w(self._asked_w)[rows]
 
     def travel(self, site_seconds: float) -> None:
         way_m = (self.target_m - self.position_m) * (self._beacons.mobile & self.alive)[:, None]

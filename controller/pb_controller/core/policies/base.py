@@ -14,6 +14,7 @@ from pb_controller.core.state import State
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
+from pb_controller.safety.limits import OnAir
 from pb_controller.solvers.problem import Solution
 
 
@@ -26,6 +27,7 @@ class Situation:
     inputs: Inputs
     energy_j: Floats  # per device: its accepted reading, or else the estimate
     supply: Supply
+    on_air: OnAir
     keep_going: Callable[[], bool]  # false once the slot's deadline has passed
 
 

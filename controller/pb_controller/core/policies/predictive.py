@@ -5,7 +5,7 @@ Batteries absorb the noise in consumption, so the beacons stay near their cheape
 
 from dataclasses import replace
 
-from pb_controller.core.demand import predictive_demand
+from pb_controller.core.charging import predictive_demand
 from pb_controller.core.policies.base import Decision, Situation
 from pb_controller.core.policies.least_power import least_power
 from pb_controller.core.strategy import review
@@ -21,10 +21,10 @@ class Predictive:
         supply = situation.supply
         failure = None
         try:
-            state = review(site, situation.state, supply, situation.keep_going)
+            state = review(site, situation.state, supply, situation.inputs, situation.keep_going)
         except SolverError as error:
             state = situation.state
             failure = str(error)
-        demand = predictive_demand(site, state, supply.reach_w, supply.upper_w)
+        demand = predictive_demand(site, state, supply)
         decision = least_power(replace(situation, state=state), demand)
         return replace(decision, solver_failure=decision.solver_failure or failure)
