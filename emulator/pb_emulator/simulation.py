@@ -12,7 +12,7 @@ from pb_controller.core.state import initial_state
 from pb_controller.files.keys import read_secrets
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
-from pb_controller.model.waveform import Levels
+from pb_controller.model.waveform import Levels, Waveform
 from pb_emulator.relaying import Relaying
 from pb_emulator.world.beacons import BeaconWorld
 from pb_emulator.world.devices import DeviceWorld
@@ -29,12 +29,16 @@ class Step:
 
     slot: int
     outcome: Outcome
-    beacon_power_w: Floats  # the mean that each really radiated
+    radiated: Waveform  # what was really on air
     energy_j: Floats  # at the slot's end
     in_outage: Flags
     packets: Floats  # that each tag sent
     refused: int = 0  # relayed reports that never reached the core
     namings: Sequence[Event] = ()  # of beacons, for what they relayed
+
+    @property
+    def beacon_power_w(self) -> Floats:
+        return self.radiated.mean_w
 
     @property
     def power_w(self) -> float:
@@ -120,7 +124,7 @@ class Simulation:
         return Step(
             slot=self._slot,
             outcome=outcome,
-            beacon_power_w=radiated.mean_w,
+            radiated=radiated,
             energy_j=devices.energy_j,
             in_outage=devices.in_outage,
             packets=devices.packets,

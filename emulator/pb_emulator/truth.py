@@ -11,7 +11,6 @@ from pb_controller.files.load import assemble_site, read_toml_model
 from pb_controller.files.measurements import read_gains
 from pb_controller.files.tables.reader import Column, read_table
 from pb_controller.model.arrays import Floats
-from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
 from pb_emulator.world.scenario import Scenario, Truth
 from pb_proto.errors import InputError
@@ -58,11 +57,9 @@ def with_neighbours(truth: Truth) -> Truth:
     site, zones = truth.site, truth.site.zones
     if zones is None:
         return truth
-    others = zones.zone != site.settings.name
-    position_m = np.concatenate([site.beacons.position_m, zones.position_m[others]])
-    ids = [*site.beacons.ids, *zones.ids[others].tolist()]
-    beacons = Beacons.build(ids, position_m, site.settings.beacon)
-    return replace(truth, site=replace(site, beacons=beacons))
+    others = zones.beacons(site.settings.beacon)
+    others = others.take(np.flatnonzero(zones.zone != site.settings.name))
+    return replace(truth, site=replace(site, beacons=site.beacons.joined(others)))
 
 
 def _read_trace(path: Path) -> Floats:

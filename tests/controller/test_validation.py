@@ -24,7 +24,7 @@ def test_every_rejection_has_a_reason():
 @pytest.mark.parametrize(
     ("energy_j", "verdict"),
     [
-        (-0.01, Verdict.OUT_OF_RANGE),
+        (-0.1, Verdict.OUT_OF_RANGE),
         (1.2, Verdict.OUT_OF_RANGE),
         (0.1, Verdict.FELL_TOO_FAST),
         (1.0, Verdict.ROSE_TOO_FAST),

@@ -101,7 +101,9 @@ def battery_levels(site: Site, state: State) -> Levels:
 def blindness(site: Site, state: State, levels: Levels) -> Floats:
     """From 0, for a battery that can be steered by its estimate, to 1 for one that cannot."""
     belief = state.belief
-    by_drift = 2 * _DRIFT_SD * unobserved_drift_j(site, state) / (levels.reserve_j + levels.buffer_j)
+    by_drift = (
+        2 * _DRIFT_SD * unobserved_drift_j(site, state) / (levels.reserve_j + levels.buffer_j)
+    )
     fall_j = np.nan_to_num(state.record.claim_j - belief.mean[:, ENERGY])
     by_fall = fall_j / (_UNCONFIRMED_FALL * site.devices.capacity_j) * (state.record.repeats > 0)
     blind = (np.maximum(by_drift, by_fall) - 1).clip(0.0, 1.0)

@@ -349,7 +349,9 @@ def _keep_in_range(site: Site, filters: Filters, evidence: _Evidence) -> None:
     unmeasured = ~evidence.compared & ~evidence.restart
     if unmeasured.any():
         filters.saturate(ENERGY, devices.capacity_j, unmeasured)
-    mean[:, ENERGY] = mean[:, ENERGY].clip(0.0, np.where(devices.is_tag, np.inf, devices.capacity_j))
+    mean[:, ENERGY] = mean[:, ENERGY].clip(
+        0.0, np.where(devices.is_tag, np.inf, devices.capacity_j)
+    )
     mean[:, ACTIVITY] = mean[:, ACTIVITY].clip(0.0, 1.0)
     mean[:, FACTORS] = mean[:, FACTORS].clip(*_FACTOR_RANGE)
 

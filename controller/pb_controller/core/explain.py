@@ -124,8 +124,8 @@ class Explainer:
             case Trouble.STALE:
                 return (
                     f"it has reported {state.record.claim_j[row]:.3g} J for "
-                    f"{state.record.claim_age_slots[row]:.0f} slots: a cached value, a stuck gauge, "
-                    f"or a store that is full at that (see capacity_j and full_v); {ration}"
+                    f"{state.record.claim_age_slots[row]:.0f} slots: a cached value, a stuck "
+                    f"gauge, or a store that is full at that (see capacity_j and full_v); {ration}"
                 )
             case Trouble.DRAWS_MORE:
                 return (

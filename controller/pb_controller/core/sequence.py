@@ -47,7 +47,7 @@ def reject_repeats(verdict: Ints, reports: Reports, record: Record) -> Record:
 
 
 def _wrapped(seq: Floats, last_seq: Floats) -> Flags:
-    """Whether `seq` is a short step on from `last_seq`, past the end of an 8, 16 or 32-bit count."""
+    """Whether `seq` is a short step on from `last_seq`, past the end of 8, 16 or 32 bits."""
     step = seq[:, None] + _COUNTER_SIZES - last_seq[:, None]
     fits = (last_seq[:, None] < _COUNTER_SIZES) & (step <= _WRAP_SHARE * _COUNTER_SIZES)
     wrapped: Flags = fits.any(axis=1)

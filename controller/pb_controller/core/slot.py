@@ -152,9 +152,7 @@ def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     strategy = state.strategy
     if (fleet.down != state.fleet.down).any():
         strategy = replace(strategy, review_in_slots=0)
-    state = State(
-        inputs.slot, belief, record, trust, service, fleet, strategy, state.warm_start
-    )
+    state = State(inputs.slot, belief, record, trust, service, fleet, strategy, state.warm_start)
     state, misplaced = motion.follow(site, state, readings, accepted, inputs)
     if site.moving:
         site, state = motion.locate(site, state)

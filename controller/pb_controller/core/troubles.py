@@ -139,7 +139,8 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     variance = np.einsum("dii->di", belief.covariance)[:, LINK_FACTORS][:, :links]
     variance = np.maximum(variance, 0.0) / belief.settled_factor[:, :links] ** 2
     # Where another source comes and goes, the beacons cannot be told from it.
-    variance[belief.source_w > _OTHER_INCOME[0] * site.devices.mean_draw_w] = np.inf
+    source_w = np.maximum(belief.source_w, other_income_w(state))
+    variance[source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w] = np.inf
     at_most = share + 2 * np.sqrt(variance)
 
     def per_beacon(values: Floats | Flags) -> Floats:

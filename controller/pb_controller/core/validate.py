@@ -216,7 +216,7 @@ def _leapt_to_full(
     reading_j: Floats,
     tolerance_j: Floats,
 ) -> Flags:
-    """Readings of full that all known income cannot explain. A gauge that fails often reads full."""
+    """Readings of full that no known income explains. A gauge that fails often reads full."""
     income_j = site.settings.control.slot_s * np.maximum(belief.mean[:, INCOME], 0.0)
     gained_j = record.given_j + np.maximum(harvest.expected_j, harvest.settled_j) + income_j
     full = gauge_end(site.devices, reading_j) > 0

@@ -100,13 +100,17 @@ class DeviceHost:
         for row in counts.nonzero()[0]:
             told_w = float(received_w[row]) if received_w[row] >= 0 else None
             packet = Packet(count=int(counts[row]), received_w=told_w)
-            self._link.publish(self._topics.packet(self._world.site.devices.ids[row]), packet.encode())
+            self._link.publish(
+                self._topics.packet(self._world.site.devices.ids[row]), packet.encode()
+            )
 
     def _send_occupancy(self, slot: int) -> None:
         """The process that hosts the first device also plays the occupancy sensors."""
         truth = self._world.truth
         if truth.occupancy is None or self._world.rows[0] != 0:
             return
-        for area, vacant in zip(truth.site.settings.exposure.areas, truth.vacant(slot), strict=True):
+        for area, vacant in zip(
+            truth.site.settings.exposure.areas, truth.vacant(slot), strict=True
+        ):
             if area.sensor is not None:
                 self._link.publish(area.sensor, _compact({"occupancy": not vacant}).encode())

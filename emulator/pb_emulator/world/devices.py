@@ -68,7 +68,9 @@ class DeviceWorld:
         self.peak_incident_w = np.zeros(len(self.rows))
         for share, power_w in phases:
             incident_w = links.apply(power_w)
-            harvested_j += share * site.settings.control.slot_s * site.harvesters.output_w(incident_w)
+            harvested_j += (
+                share * site.settings.control.slot_s * site.harvesters.output_w(incident_w)
+            )
             self.peak_incident_w = np.maximum(self.peak_incident_w, incident_w)
         return harvested_j
 
@@ -83,7 +85,9 @@ class DeviceWorld:
     def _traced_activity(self, slot: int, trace: Floats) -> Floats:
         truth = self.truth
         habits = truth.scenario.devices
-        rows = trace_rows(slot, truth.site.settings.control.slot_s / habits.trace_step_s, len(trace))
+        rows = trace_rows(
+            slot, truth.site.settings.control.slot_s / habits.trace_step_s, len(trace)
+        )
         starts = dice(truth.seed, "shift").integers(len(trace), size=len(truth.site.devices))
         covered = starts[:, None] * habits.trace_shifted + rows
         share: Floats = trace[covered % len(trace)].mean(axis=1)

@@ -50,7 +50,7 @@ class DeviceTruth(Section):
     draw_scale: Number = Field(1.0, ge=0, le=1000)
     """Devices draw this many times what the site says."""
     solar_w: Number = Field(0.0, ge=0, le=1e3)
-    """What a solar cell adds at noon. A run starts at sunrise, and day and night last 12 hours."""
+    """What a solar cell adds at noon. A run starts at sunrise; a night lasts 12 hours."""
     self_discharge_w: Number = Field(0.0, ge=0)
     """A leak that the device does not know of."""
     harvester_curve: Path | None = None
