@@ -77,6 +77,13 @@ def test_reflections_fill_the_back_and_polarisation_costs_everywhere():
     assert found == pytest.approx([5, -7])
 
 
+def test_reflections_get_round_a_metal_wall():
+    radio = DATA_SHEET["radio"] | {"reflection_dbi": -4}
+    site = make_site([[1, 0], [-1, 0]], [[0, 0]], radio=radio, beacon=DATA_SHEET["beacon"])
+    site = with_walls(site, [[0.5, -1, 0.5, 1], [-0.5, -1, -0.5, 1]], ["metal", "metal"])
+    assert gains_db(site) - FRIIS_AT_1M_DB == pytest.approx([8 - 20, -4 - 10])
+
+
 def test_each_node_has_its_own_gain_also_beside_a_measured_reference():
     site = make_site([[1, 0], [0, 1]], [[0, 0], [1, 1]], radio={"reference_gain_db": -30})
     site = with_columns(site, gain_dbi=[np.nan, 10 * math.log10(60)])

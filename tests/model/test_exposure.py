@@ -86,9 +86,9 @@ def test_no_point_of_a_cell_gets_more_than_the_bound(seed, by_pattern):
 
 def test_a_large_site_has_no_least_distance_even_where_beacons_crowd():
     rng = np.random.default_rng(0)
-    beacons_m = np.r_[rng.uniform(0, 60, (260, 3)), [30, 30, 1] + rng.uniform(-0.1, 0.1, (40, 3))]
+    beacons_m = np.r_[rng.uniform(0, 60, (260, 3)), rng.normal([30, 30, 1], 0.05, (40, 3))]
     site = with_columns(make_site([[0, 0]], beacons_m), gain_dbi=rng.uniform(0, 10, 300))
-    centre_m = np.r_[rng.uniform(0, 60, (700, 3)), [[30, 30, 1]], beacons_m[:3] + [0.05, 0, 0]]
+    centre_m = np.r_[rng.uniform(0, 60, (700, 3)), [[30, 30, 1]], beacons_m[:3] + 0.03]
     field = site.density.field(centre_m, 0 * centre_m, site.antennas)
     squared_m2 = ((centre_m[:, None] - beacons_m) ** 2).sum(axis=2)
     exact = 10 ** (site.beacons.gain_dbi / 10) / (4 * math.pi * squared_m2)

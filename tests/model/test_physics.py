@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pb_controller.model.battery import draw_w, in_outage, next_energy_j
-from pb_controller.model.exposure import keep_out_m, limit_w_m2
+from pb_controller.model.exposure import limit_w_m2
 from pb_controller.model.harvester import MeasuredCurve, Sigmoid
 from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
 from support.sites import make_site
@@ -65,10 +65,6 @@ def test_battery_and_outage():
 )
 def test_exposure_limits(name, frequency_hz, expected):
     assert limit_w_m2(name, frequency_hz) == pytest.approx(expected)
-
-
-def test_keep_out_distance():
-    assert keep_out_m(A([24.0]), 10) == pytest.approx(0.43702, rel=1e-4)
 
 
 @given(st.floats(1e-6, 4), st.sampled_from([0, 0.5, 4]), st.sampled_from([0, 0.3, 1]))

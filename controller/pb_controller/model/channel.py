@@ -6,7 +6,7 @@ these three methods, put its maker into `CHANNELS`, and name it in `radio.channe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -18,6 +18,11 @@ from pb_controller.model.geometry import Geometry
 from pb_controller.model.radio import PowerLaw, from_db
 from pb_controller.model.strongest import strongest_links
 from pb_controller.model.walls import Walls
+
+# Reflections get round a wall through doors and neighbouring rooms, so even metal takes no more
+# than this from them. Without the cap, a fit to a ray-traced office misses the links round its
+# metal wall by 18 dB and more; with a much lower one, it promises power that is not there.
+MAX_REFLECTED_LOSS_DB = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,25 +70,30 @@ class DistanceChannel:
 
 @dataclass(frozen=True, eq=False)
 class MultiWallChannel:
-    """`max(G(direction), reflection gain) law(d) 10^(-L / 10)`, with L the dB of all walls crossed.
+    """The stronger of the direct path and the reflections, in dB:
 
-    Without beams and walls this is the distance channel, whose faster sums it then uses.
+        gain = law(d) + max(G(direction) - sum(L), R - sum(min(L, MAX_REFLECTED_LOSS_DB)))
+
+    G is the antenna's gain, R the reflections', and the sums are over the losses L of the walls
+    on the straight path. Without beams and walls this is the distance channel, whose faster sums
+    it then uses.
     """
 
     propagation: Propagation
 
     def gain(self, points_m: Floats, antennas: Antennas, targets: Ints, sources: Ints) -> Floats:
         offset_m = points_m[targets] - antennas.position_m[sources]
-        floor = np.minimum(self.propagation.reflection_gain, antennas.gain[sources])
-        antenna_gain = np.maximum(antennas.gain_towards(offset_m, sources), floor)
-        gain: Floats = antenna_gain * self.propagation.law(np.sqrt(np.vecdot(offset_m, offset_m)))
-        if len(walls := self.propagation.walls):
-            gain *= from_db(
-                -walls.loss_between_db(
-                    points_m, antennas.position_m, targets, sources, antennas.facing
-                )
-            )
-        return gain
+        walls = self.propagation.walls
+        paths = points_m, antennas.position_m, targets, sources, antennas.facing
+        passed = from_db(-walls.loss_between_db(*paths))
+        gain = antennas.gain_towards(offset_m, sources) * passed
+        if self.propagation.reflection_gain:
+            if (walls.loss_db > MAX_REFLECTED_LOSS_DB).any():
+                bypassed = replace(walls, loss_db=walls.loss_db.clip(max=MAX_REFLECTED_LOSS_DB))
+                passed = from_db(-bypassed.loss_between_db(*paths))
+            reflected = np.minimum(self.propagation.reflection_gain, antennas.gain[sources])
+            gain = np.maximum(gain, reflected * passed)
+        return gain * self.propagation.law(np.sqrt(np.vecdot(offset_m, offset_m)))
 
     def field(self, points_m: Floats, antennas: Antennas) -> Field:
         if self._is_plain(antennas):

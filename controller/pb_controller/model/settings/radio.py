@@ -8,8 +8,6 @@ from pydantic import (
     model_validator,
 )
 
-from pb_controller.model.density import Density
-from pb_controller.model.radio import PowerLaw, link_law
 from pb_proto.section import Number, Section
 
 MAX_WALL_LOSS_DB = 200.0
@@ -62,14 +60,3 @@ class RadioSettings(Section):
     @property
     def reflection_gain(self) -> float:
         return 0.0 if self.reflection_dbi is None else 10 ** (self.reflection_dbi / 10)
-
-    @property
-    def link_law(self) -> PowerLaw:
-        if self.reference_gain_db is not None:
-            return PowerLaw(10 ** (self.reference_gain_db / 10), self.path_loss_exponent)
-        antennas = self.beacon_gain * self.device_gain
-        return link_law(self.frequency_hz, self.path_loss_exponent, antennas)
-
-    @property
-    def density_law(self) -> PowerLaw:
-        return Density().law(self.beacon_gain)
