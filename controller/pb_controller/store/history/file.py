@@ -7,7 +7,6 @@ set back overwrites nothing.
 import json
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, fields
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +31,7 @@ _SCHEMA = """
     CREATE TABLE event (unix_s REAL, slot INTEGER, kind TEXT, node_id TEXT, reason TEXT,
         times INTEGER, merged INTEGER);
 """
-_SUMMARY_COLUMNS = ", ".join(entry.name for entry in fields(Summary))
+_SUMMARY_COLUMNS = ", ".join(Summary._fields)
 _EVENT_COLUMNS = ", ".join(PastEvent._fields)
 _STORED_FLOAT = "<f4"  # seven digits, which is far more than any gauge has
 # What a row takes beside its text or data, roughly. It only decides which table is thinned first.
@@ -56,7 +55,7 @@ class HistoryFile(Database):
 
     def put(self, rollup: Rollup, row_id: int | None = None) -> int:
         """Add a roll-up, or replace the one of `row_id` as it grows. Returns its id."""
-        values = (row_id, *astuple(rollup.summary))
+        values = (row_id, *rollup.summary)
         query = f"REPLACE INTO summary VALUES ({', '.join('?' * len(values))})"
         row_id = self._db.execute(query, values).lastrowid or 0
         self.put_detail(rollup.detail, row_id, row_id)
@@ -148,7 +147,7 @@ class HistoryFile(Database):
 
     def _summaries(self, condition: str, **values: float) -> dict[int, Summary]:
         query = f"SELECT id, {_SUMMARY_COLUMNS} FROM summary WHERE {condition} ORDER BY id"
-        return {row[0]: Summary(*row[1:]) for row in self._db.execute(query, values)}
+        return {row[0]: Summary._make(row[1:]) for row in self._db.execute(query, values)}
 
     def _roster_id(self, roster: Roster) -> int:
         data = zlib.compress(json.dumps([roster.device_ids, roster.beacon_ids]).encode())
@@ -169,9 +168,9 @@ class HistoryFile(Database):
         try:
             roster = self._roster(roster_id)
             rows = np.frombuffer(zlib.decompress(data), _STORED_FLOAT).astype(float)
-            split = len(Device) * len(roster.device_ids)
-            devices = rows[:split].reshape(len(Device), len(roster.device_ids))
-            beacons = rows[split:].reshape(len(Beacon), len(roster.beacon_ids))
+            split = Device.ROWS * len(roster.device_ids)
+            devices = rows[:split].reshape(Device.ROWS, len(roster.device_ids))
+            beacons = rows[split:].reshape(Beacon.ROWS, len(roster.beacon_ids))
         except (zlib.error, ValueError, TypeError) as error:
             raise Damaged(f"a roll-up cannot be read: {error}") from None
         return Detail(start_unix_s, end_unix_s, roster, devices, beacons)

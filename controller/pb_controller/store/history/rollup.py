@@ -6,9 +6,9 @@ the energy since the slot before.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from pb_controller.store.times import HOUR_S, calendar_key, show_duration
 _JITTER_S = 2.0
 
 
-class Device(IntEnum):
+# Plain numbers, since an enum as an array's index would double the time of a year's query.
+class Device:
     """The rows of `Detail.devices`. They are stored: a change takes a new format."""
 
     WATCHED_S = 0  # the time under control, of which it was:
@@ -37,9 +38,10 @@ class Device(IntEnum):
     READINGS_J = 9  # the sum
     LOWEST_J = 10  # NaN if there were none
     HIGHEST_J = 11
+    ROWS = 12
 
 
-class Beacon(IntEnum):
+class Beacon:
     """The rows of `Detail.beacons`. They are stored: a change takes a new format."""
 
     WATCHED_S = 0
@@ -47,6 +49,7 @@ class Beacon(IntEnum):
     METERED_S = 2
     ON_S = 3
     RADIATED_J = 4
+    ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,7 @@ class Roster:
         return {name: column for column, name in enumerate(self.beacon_ids)}
 
 
-@dataclass(frozen=True)
-class Summary:
+class Summary(NamedTuple):
     """Its fields are the columns of the table `summary`."""
 
     start_unix_s: float
@@ -104,13 +106,12 @@ class Summary:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Detail:
+class Detail(NamedTuple):
     start_unix_s: float
     end_unix_s: float
     roster: Roster
-    devices: Floats  # (len(Device), devices)
-    beacons: Floats  # (len(Beacon), beacons)
+    devices: Floats  # (Device.ROWS, devices)
+    beacons: Floats  # (Beacon.ROWS, beacons)
 
     def plus(self, later: "Detail") -> "Detail":
         """With the nodes of both, if a reload changed them in between."""
@@ -130,9 +131,9 @@ class Detail:
     def _widened(self, roster: Roster) -> "Detail":
         devices = _blank_devices(len(roster.device_ids))
         devices[:, [roster.device_column[name] for name in self.roster.device_ids]] = self.devices
-        beacons = np.zeros((len(Beacon), len(roster.beacon_ids)))
+        beacons = np.zeros((Beacon.ROWS, len(roster.beacon_ids)))
         beacons[:, [roster.beacon_column[name] for name in self.roster.beacon_ids]] = self.beacons
-        return replace(self, roster=roster, devices=devices, beacons=beacons)
+        return self._replace(roster=roster, devices=devices, beacons=beacons)
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,7 +223,7 @@ def _watched_slots(slot: Slot) -> float:
 
 
 def _blank_devices(count: int) -> Floats:
-    devices = np.zeros((len(Device), count))
+    devices = np.zeros((Device.ROWS, count))
     devices[Device.LOWEST_J :] = np.nan
     return devices
 
@@ -276,7 +277,7 @@ def _beacon_rows(slot: Slot, watched_s: float, metered_s: float) -> Floats:
     if not inputs.stopped:
         on_failsafe = (slot.site.beacons.failsafe_w > 0) & ~down
         on_s = on_s + max(metered_s - leased_s, 0.0) * on_failsafe
-    beacons = np.empty((len(Beacon), len(slot.site.beacons)))
+    beacons = np.empty((Beacon.ROWS, len(slot.site.beacons)))
     beacons[Beacon.WATCHED_S] = watched_s
     beacons[Beacon.DOWN_S] = watched_s * down
     beacons[Beacon.METERED_S] = metered_s
