@@ -21,6 +21,7 @@ class Beacons(Nodes):
     step_w: Floats
     step_db: Floats
     levels_w: Texts
+    max_duty: Floats
     min_on_s: Floats
     min_off_s: Floats
     failsafe_w: Floats

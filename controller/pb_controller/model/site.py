@@ -19,6 +19,7 @@ from pb_controller.model.geometry import Geometry
 from pb_controller.model.harvester import Curve, Harvesters, Sigmoid
 from pb_controller.model.occupied import Occupied, occupied_cells, occupied_places
 from pb_controller.model.radio import PowerLaw, link_law
+from pb_controller.model.rules import capped
 from pb_controller.model.settings.site import Settings
 from pb_controller.model.walls import Walls
 from pb_controller.model.waveform import Levels
@@ -62,8 +63,9 @@ class Site:
         return Antennas.of(beacons, self.settings.radio.beacon_gain, self.patterns)
 
     def rated(self, beacons: Beacons) -> Beacons:
-        """These beacons with `eirp_w` turned into `max_power_w`, as a site's own have to be."""
-        return beacons.rated(self.antennas_of(beacons).gain)
+        """These beacons as a site's own have to be: `eirp_w` applied, and within `radio.rules`."""
+        gain = self.antennas_of(beacons).gain
+        return capped(beacons.rated(gain), gain, self.settings.radio.caps)
 
     @cached_property
     def antennas(self) -> Antennas:

@@ -27,6 +27,8 @@ class BeaconSettings(Section):
     """In place of `step_w`: levels are `max_power_w` less whole steps of this many dB."""
     levels_w: Annotated[str, BeforeValidator(levels_text)] = ""
     """In place of steps: every level that it has, such as `"0.25 0.5 1"`."""
+    max_duty: Number = Field(1.0, ge=0.02, le=1)
+    """The share of the time for which it may be on."""
     min_on_s: Number = Field(0.0, ge=0)
     """The least time for which a relay is switched on; at most a slot."""
     min_off_s: Number = Field(0.0, ge=0)

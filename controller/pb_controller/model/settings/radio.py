@@ -8,6 +8,8 @@ from pydantic import (
     model_validator,
 )
 
+from pb_controller.model.rules import caps_at
+from pb_controller.model.settings.rules import Caps, RulesName
 from pb_proto.section import Number, Section
 
 MAX_WALL_LOSS_DB = 200.0
@@ -21,6 +23,8 @@ DrawingUnit = Literal["mm", "cm", "m", "in", "ft"]
 class RadioSettings(Section):
     frequency_hz: Number = Field(2.4e9, ge=3e7, le=3e11)
     """The beacons' carrier."""
+    rules: RulesName | Caps | None = None
+    """Caps on every beacon: [a name](safety.md#radio-rules) or numbers; none when absent."""
     path_loss_exponent: Number = Field(2.7, ge=1, le=8)
     """Gain falls as distance to this power. With `walls` the default is 2."""
     beacon_gain: Number = Field(6.0, gt=0, le=1e4)
@@ -56,6 +60,15 @@ class RadioSettings(Section):
             # Not by assignment: the model is frozen, and this is still a default.
             self.__dict__["path_loss_exponent"] = EXPONENT_BETWEEN_WALLS
         return self
+
+    @model_validator(mode="after")
+    def _within_band(self) -> Self:
+        caps_at(self.rules, self.frequency_hz)
+        return self
+
+    @property
+    def caps(self) -> Caps:
+        return caps_at(self.rules, self.frequency_hz)
 
     @property
     def reflection_gain(self) -> float:
