@@ -200,7 +200,7 @@ def test_heads_expose_a_history_cut_off_or_rewritten_by_the_controller(tmp_path,
     # Even the truth is not signed twice. Then the controller goes on, and the heads move with it.
     books.recorder.start_afresh()
     for before, record, _ in slots[6:10]:
-        books.notary.record(site, before, record)
+        books.record(before, record)
     books.write(slots[10:20])
     assert check(site).final == 16
     with pytest.raises(Damaged, match="block 10 was rewritten"):
@@ -299,7 +299,7 @@ def test_a_plain_site_does_not_import_cryptography(tmp_path, slots):
     Books(small_site(tmp_path)).write(slots[:2])
     program = f"""
 import sys
-import pb_controller.daemon.loop, pb_emulator.nodes.beacon, pb_emulator.nodes.device
+import pb_controller.daemon.shell, pb_emulator.nodes.beacon, pb_emulator.nodes.device
 from pb_controller.commands import export, verify
 from pathlib import Path
 verify.command(Path({str(tmp_path)!r})), export.command(Path({str(tmp_path)!r}))

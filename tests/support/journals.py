@@ -1,4 +1,4 @@
-"""Journals of simulated runs, written by the daemon's own recorder and notary.
+"""Journals of simulated runs, written by the daemon's own recorder.
 
 Run as `PYTHONPATH=tests python -m support.journals`, it makes the stored journal of the present
 format. Once a format is released, its stored journal must never be made again.
@@ -12,7 +12,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from pb_controller.core.state import initial_state
-from pb_controller.daemon.notary import Notary
+from pb_controller.daemon.countersigning import Countersigning
+from pb_controller.daemon.interface import FileSignatures, Publish, Record
+from pb_controller.daemon.outbox import Outbox
+from pb_controller.daemon.sealing import record_slot
 from pb_controller.files.keys import read_public, read_secrets
 from pb_controller.files.write import write_site
 from pb_controller.ledger.keygen import make_keys
@@ -35,7 +38,8 @@ def small_site(folder, keys=False, names=None, **settings):
     """Four devices and three beacons, written to `folder`."""
     if keys:
         settings["ledger"] = {"keys": folder / "keys"}
-    devices_m, beacons_m = [[0, 0], [2, 0], [4, 1], [6, 0]], [[1, 1], [3, 1], [5, 1]]
+    devices_m = [[0, 0], [2, 0], [4, 1], [6, 0]]
+    beacons_m = [[1, 1], [3, 1], [5, 1]]
     site = make_site(devices_m, beacons_m, state_dir=folder / "state", **settings)
     if names:
         site = replace(site, devices=replace(site.devices, ids=names))
@@ -45,9 +49,9 @@ def small_site(folder, keys=False, names=None, **settings):
     return site
 
 
-def slots_of(site, count):
+def slots_of(site, count, scenario=None):
     """Each slot's state before, record, and state after."""
-    truth = make_truth(site, Scenario(radio=RadioTruth(shadowing_db=2)), seed=1)
+    truth = make_truth(site, scenario or Scenario(radio=RadioTruth(shadowing_db=2)), seed=1)
     state = initial_state(site)
     for step in steps(site, truth, count):
         outcome = step.outcome
@@ -60,26 +64,31 @@ def slots_of(site, count):
 
 
 class Books:
-    """A notary wired straight to the beacons' countersigners."""
+    """The daemon's recorder and countersigning, wired straight to the beacons' countersigners."""
 
     def __init__(self, site):
-        self.site, self.events, self.absent = site, [], set()
+        self.site = site
+        self.events = []
+        self.absent = set()  # beacons that do not answer
         self.recorder = Recorder(site.settings.state_dir, self.events.append)
-        self.notary = Notary(site, self, self.recorder, self.events.append, lambda job: job())
-        self.notary.adopt(site, load_keyring(site.settings))
+        self._keyring = load_keyring(site.settings)
+        self._out = Outbox(0.0)
+        self._countersigning = Countersigning(site, self._out, self.events.append)
+        self._countersigning.adopt(site, self._keyring)
         folder = site.settings.ledger.keys
         self.signers = {
             name: Countersigner("lab", name, key, read_public(folder).controller)
             for name, key in read_secrets(folder, "beacons").items()
         }
 
-    def on(self, _pattern, handler):
-        self._to_notary = handler
-
-    def publish(self, topic, payload):
-        if (name := node_id(topic)) not in self.absent:
-            answer = self.signers[name].answer(SignRequest.decode(payload))
-            self._to_notary(f"{topic}ed", answer.encode(), False)
+    def record(self, before, record):
+        self._countersigning.open_slot(self.site)
+        action = Record(self.site, before, record, self._keyring, changed_site=False)
+        if sealed := record_slot(self.recorder, action):
+            self._countersigning.ask(self.site, sealed)
+        self._carry_out()
+        self._countersigning.file_signatures()
+        self._carry_out()
 
     def write(self, slots, forge=lambda record: record):
         """`forge` changes what the controller records, and not what the beacons did."""
@@ -88,13 +97,23 @@ class Books:
             record = replace(record, relayed=Relayed([1], [payload]))
             if self.signers:
                 self.signers["b1"].relayed(payload.encode())
-            self.notary.record(self.site, before, forge(record))
+            self.record(before, forge(record))
+            setpoints = record.setpoints
             for row, signer in enumerate(self.signers.values()):
-                level_w, duty = record.setpoints.level_w[row], record.setpoints.duty[row]
-                signer.applied("run", record.inputs.slot, level_w, duty)
-        self.notary.file_signatures()
+                signer.applied(
+                    "run", record.inputs.slot, setpoints.level_w[row], setpoints.duty[row]
+                )
         self.recorder.close()
         return self
+
+    def _carry_out(self):
+        while self._out.actions:
+            action = self._out.actions.pop(0)
+            if isinstance(action, FileSignatures):
+                self.recorder.countersign(action.signatures)
+            elif isinstance(action, Publish) and (name := node_id(action.topic)) not in self.absent:
+                answer = self.signers[name].answer(SignRequest.decode(action.payload))
+                self._out.deliver(f"{action.topic}ed", answer.encode(), False)
 
     @property
     def heads(self):

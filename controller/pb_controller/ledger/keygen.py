@@ -12,6 +12,7 @@ from pathlib import Path
 import tomli_w
 
 from pb_controller.files.keys import read_public, read_secrets
+from pb_controller.files.output import write_output
 from pb_controller.files.tables.files import write_bytes
 from pb_controller.model.site import Site
 from pb_proto.errors import InputError
@@ -25,23 +26,27 @@ from pb_proto.ledger.keys import (
 )
 from pb_proto.ledger.signing import Signer
 
+_HOLDERS: tuple[Holder, ...] = ("controller", "beacons", "devices")
+_KEY_BYTES = 32
+
 
 def make_keys(
     site: Site, folder: Path, devices: Collection[str], renew: Collection[str]
 ) -> Counter[Holder]:
     """Keys for the controller, every beacon and `devices`. Returns how many were made."""
     public = read_public(folder) if (folder / PUBLIC_FILE).exists() else PublicKeys()
-    holders: tuple[Holder, ...] = ("controller", "beacons", "devices")
     held = {
         holder: read_secrets(folder, holder) if secret_file(folder, holder).exists() else {}
-        for holder in holders
+        for holder in _HOLDERS
     }
     for name in set(devices).difference(site.devices.ids):
         raise InputError(f"--device {name}: the site has no such device")
     for name in set(renew).difference(site.beacons.ids, held["devices"], [CONTROLLER]):
         raise InputError(f"--renew {name}: no beacon or keyed device has that id")
+
+    # Devices share their secret with the controller, and have no public key.
+    public_keys = {"controller": {CONTROLLER: public.controller}, "beacons": public.beacons}
     # A beacon's secret is meant to leave this folder, so its public key says whether it has one.
-    signers = {"controller": {CONTROLLER: public.controller}, "beacons": public.beacons}
     wanted: dict[Holder, list[str]] = {
         "controller": [CONTROLLER] if CONTROLLER in renew or not public.controller else [],
         "beacons": [n for n in site.beacons.ids if n in renew or not public.beacons.get(n)],
@@ -51,12 +56,18 @@ def make_keys(
     is_new = not public.controller
     folder.mkdir(parents=True, exist_ok=True)
     for holder, names in wanted.items():
-        for name in names:
-            held[holder][name] = key = secrets.token_hex(32)
-            if holder in signers:
-                signers[holder].setdefault(name, []).insert(0, Signer(key).public_key)
-        if names or is_new:
-            _write_secret(secret_file(folder, holder), SecretKeys(keys=held[holder]))
+        replaces = False
+        for name in dict.fromkeys(names):
+            # A secret whose public key was lost is still on its node, so it is listed again.
+            if name in renew or name not in held[holder]:
+                replaces = replaces or name in held[holder]
+                held[holder][name] = secrets.token_hex(_KEY_BYTES)
+            if holder in public_keys:
+                public_key = Signer(held[holder][name]).public_key
+                public_keys[holder].setdefault(name, []).insert(0, public_key)
+        if names or (is_new and not secret_file(folder, holder).exists()):
+            _write_secret(secret_file(folder, holder), SecretKeys(keys=held[holder]), replaces)
+    # It only ever gains keys, so there is nothing in the old file to keep.
     write_bytes(folder / PUBLIC_FILE, public.model_dump_json(indent=1).encode() + b"\n")
     return Counter({holder: len(set(names)) for holder, names in wanted.items()})
 
@@ -70,16 +81,18 @@ def turn_on(site_file: Path, folder_name: str) -> bool:
         changed, found = re.subn(r"(?m)^\[ledger\][^\r\n]*", rf"\g<0>{ending}{line}", text, count=1)
         if not found:
             changed = ending.join([text.rstrip(), "", "[ledger]", line, ""])
-        before, after = (tomllib.loads(each.removeprefix("\ufeff")) for each in (text, changed))
+        before = tomllib.loads(text.removeprefix("\ufeff"))
+        after = tomllib.loads(changed.removeprefix("\ufeff"))
         if after == before | {"ledger": before.get("ledger", {}) | {"keys": folder_name}}:
-            write_bytes(site_file, changed.encode())
+            write_output(site_file, changed.encode())
             return True
     return False
 
 
-def _write_secret(path: Path, keys: SecretKeys) -> None:
+def _write_secret(path: Path, keys: SecretKeys, keep_old: bool) -> None:
+    write = write_output if keep_old else write_bytes
     mask = os.umask(0o077)  # so that not even the draft can be read by others
     try:
-        write_bytes(path, keys.model_dump_json(indent=1).encode() + b"\n")
+        write(path, keys.model_dump_json(indent=1).encode() + b"\n")
     finally:
         os.umask(mask)

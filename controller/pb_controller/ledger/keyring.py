@@ -26,7 +26,8 @@ def load_keyring(settings: Settings) -> Keyring:
         return Keyring()
     from pb_proto.ledger.signing import Signer
 
-    public, secret = read_public(folder), read_secrets(folder, "controller").get(CONTROLLER)
+    public = read_public(folder)
+    secret = read_secrets(folder, "controller").get(CONTROLLER)
     if secret is None or (signer := Signer(secret)).public_key not in public.controller[:1]:
         cause = f"does not hold the controller's key that {PUBLIC_FILE} lists first"
         raise InputError(cause, secret_file(folder, "controller"))

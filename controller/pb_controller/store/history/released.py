@@ -29,7 +29,7 @@ _MAX_EVENTS_OF_A_KIND = 100  # in one slot
 _EVENT_OF_ACTION = {
     "stop": "stopped",
     "resume": "resumed",
-    "override": "override_set",
+    "override": "override_started",
     "release": "override_ended",
     "reload": "reloaded",
 }
