@@ -88,7 +88,8 @@ def test_llrpkit_s_emulator():
         assert reads[0][0] in {tag.epc.hex() for tag in emulator.tags if 2 in tag.antennas}
 
         with closing(Reader(setup(f"127.0.0.1:{emulator.port}"))) as second:
-            pytest.raises(DriverError, second.connect).match("refused")
+            with pytest.raises(DriverError, match="refused"):
+                second.connect()
         driver.switch_off()
         assert driver.read_w() == 0
 
@@ -103,7 +104,8 @@ def test_what_another_program_left_running_is_ended():
         reader.rospec.ro_spec_id = 77
         assert radiated == {4: pytest.approx(1.0)}
         with closing(Reader(setup(f"127.0.0.1:{port[0]}", ports=(1, 5)))) as after:
-            pytest.raises(DriverError, after.connect).match("no antenna port 5")
+            with pytest.raises(DriverError, match="no antenna port 5"):
+                after.connect()
         assert radiated == {4: 0}
 
 
@@ -151,4 +153,5 @@ def test_a_reader_s_address():
     assert host_and_port("reader.local") == ("reader.local", 5084)
     assert host_and_port("llrp://[::1]:99") == ("::1", 99)
     for address in ("reader/2", "reader:port", "", "reader #2"):
-        pytest.raises(ValueError, host_and_port, address)
+        with pytest.raises(ValueError):
+            host_and_port(address)

@@ -25,7 +25,7 @@ def pulses(schedule, setpoints, end_s):
         while waiting and waiting[0][0] <= now:
             _, to, fields = waiting.pop(0)
             slot += 1
-            schedule.renew(to, Setpoint(slot=slot, **fields), now)
+            schedule.renew(to, Setpoint(**{"slot": slot, **fields}), now)
         for each in schedule.ports:
             each.lease.expire(now)
         order = schedule.order(now)
@@ -98,3 +98,10 @@ def test_switching_off_never_waits_for_the_least_on_time(ending):
     end_s = 6 if len(ending) == 1 else 1
     setpoints = [(0, relay, {"power_w": 1, "valid_s": 99}), (1, relay, {"power_w": 1, **ending})]
     assert spans(pulses(Schedule([relay]), setpoints, 200)) == [(0, end_s)]
+
+
+def test_short_leases_in_an_empty_room_give_a_relay_one_pulse_a_slot():
+    relay = port(min_on_s=30, least_period_s=120)
+    brief = {"power_w": 1, "valid_s": 30, "duty": 0.5, "period_s": 10}
+    setpoints = [(at, relay, {**brief, "slot": at // 120}) for at in range(0, 250, 10)]
+    assert spans(pulses(Schedule([relay]), setpoints, 400)) == [(0, 60), (120, 180), (240, 270)]

@@ -55,7 +55,9 @@ def test_it_runs_unprivileged_and_confined(service):
     verdict = service.sh("systemd-analyze security pb-controller").splitlines()[-1]
     print(verdict)
     assert float(re.search(r": (\d+\.\d)", verdict)[1]) <= 1.5
-    units = "pb-controller.service pb-agent.service pb-beacon@b00.service pb-emulator@device.service"
+    units = (
+        "pb-controller.service pb-agent.service pb-beacon@b00.service pb-emulator@device.service"
+    )
     assert service.sh(f"systemd-analyze verify {units} 2>&1") == ""
     assert service.show("UnitFileState") == "enabled"
     assert service.show("LimitNOFILE", "mosquitto") == "262144"
@@ -110,6 +112,32 @@ def test_templates_run_single_nodes(service):
     service.sh("systemctl stop pb-beacon@b03 pb-device@d07")
 
 
+def test_the_agent_is_restarted_and_silences_a_generator(service):
+    table = f"{SITE}/beacons.csv"
+    service.sh(f"""
+        cp {table} /root/beacons.csv
+        /opt/pb-controller/bin/python -m pb_emulator.equipment.assign {SITE} /root/equipped 127.0.0.1
+        cp /root/equipped/beacons.csv {table}
+        systemctl restart pb-controller pb-emulator@equipment pb-emulator@device pb-agent
+    """)
+    eventually(lambda: "driving 15" in service.show("StatusText", "pb-agent"), "the agent")
+    eventually(lambda: "power_w" in service.sh("journalctl -u pb-emulator@equipment"), "radiation")
+    pid = service.show("MainPID", "pb-agent")
+    service.sh(f"kill -KILL {pid}; systemctl kill --signal KILL pb-controller")
+    service.sh("systemctl stop pb-controller")
+
+    def air_w():
+        return json.loads(service.sh("mosquitto_sub -t 'pbemu/demo/air/+' -C 1 -W 30"))["level_w"]
+
+    eventually(lambda: service.show("MainPID", "pb-agent") not in ("0", pid), "a new process")
+    eventually(lambda: not any(air_w()), "silence")
+    service.sh(f"""
+        systemctl stop pb-agent pb-emulator@equipment
+        cp /root/beacons.csv {table}
+        systemctl restart pb-controller pb-emulator@device
+    """)
+
+
 def test_the_documented_way_to_secure_the_broker(service):
     service.sh(f"""
         cd /etc/mosquitto
@@ -122,7 +150,8 @@ def test_the_documented_way_to_secure_the_broker(service):
             echo secret-of-$user > /etc/credstore/pb-$user.mqtt-password
             mosquitto_passwd -b pb-controller.passwords $user secret-of-$user
         done
-        chown mosquitto certs/broker.key pb-controller.passwords
+        chown mosquitto:mosquitto certs/broker.key pb-controller.acl pb-controller.passwords
+        chmod 600 certs/broker.key pb-controller.acl pb-controller.passwords
         cp /source/systemd/mosquitto-tls.conf conf.d/pb-controller-tls.conf
         systemctl restart mosquitto
     """)

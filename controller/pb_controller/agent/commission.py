@@ -14,15 +14,18 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from pb_controller.agent.survey import Survey
+from pb_controller.files.foreign import ForeignReader
 from pb_controller.model.arrays import Flags
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Levels
 from pb_controller.monitor.console.session import Session, wait_until
+from pb_controller.monitor.console.view import duration
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.messages import (
     MAX_BATCH_BYTES,
@@ -42,9 +45,9 @@ from pb_proto.mqtt.messages import (
 from pb_proto.mqtt.topics import node_id
 
 MAX_BEACONS = 500  # every step overrides each of them
-SHARES = (0.0, 0.125, 1.0)  # of the beacon's highest mean power
+_SHARES = (0.0, 0.125, 1.0)  # of the beacon's highest mean power
 # An override starts with the next slot, and the first reading after it covers part of the last.
-SETTLING_SLOTS = 2
+_SETTLING_SLOTS = 2
 _MOST_RECHARGE_SLOTS = 20
 _PATIENCE_SLOTS = 4
 
@@ -69,7 +72,7 @@ class Commissioning:
         if len(site.beacons) > MAX_BEACONS:
             raise InputError(f"at most {MAX_BEACONS} beacons can be commissioned as one site")
         self._site = site
-        self._step_slots = slots + SETTLING_SLOTS
+        self._step_slots = slots + _SETTLING_SLOTS
         self._say = say
         self._session = Session(site.settings, timeout_s)
         self._held: list[str] = []
@@ -90,6 +93,9 @@ class Commissioning:
             if not session.link.ready.is_set():
                 raise RunError(session.no_broker)
             self._check()
+            slots = len(beacons) * len(_SHARES) * self._step_slots
+            seconds = slots * self._site.settings.real_slot_s
+            self._say(f"This takes {slots} slots, or {duration(seconds)}.")
             try:
                 for beacon in beacons:
                     self._measure(beacon)
@@ -103,7 +109,7 @@ class Commissioning:
     def _measure(self, beacon: int) -> None:
         name = self._site.beacons.ids[beacon]
         highest_w = float(Levels.of(self._site.beacons).max_mean_w[beacon])
-        for share in SHARES:
+        for share in _SHARES:
             self._hold(name, share * highest_w)
             self._wait(self._step_slots, until=lambda: bool(self._newly_low().any()))
             if self._newly_low().any():
@@ -118,7 +124,7 @@ class Commissioning:
         weaker = f"; {len(rows) - measured} more too weak to measure, and below the model"
         self._say(
             f"{name}: {measured} of {len(self._site.devices)} links measured, on average "
-            f"{mean_db:+.1f} dB from the site's{weaker * (measured < len(rows))}"
+            f"{mean_db:+.1f} dB from what was assumed{weaker * (measured < len(rows))}"
         )
 
     def _rows_of(self, beacon: int) -> list[Row]:
@@ -139,7 +145,7 @@ class Commissioning:
 
     def _hold(self, raised: str, power_w: float) -> None:
         """The others first, so that the limits leave this one all the room."""
-        duration_s = (self._step_slots + SETTLING_SLOTS) * self._site.settings.real_slot_s
+        duration_s = (self._step_slots + _SETTLING_SLOTS) * self._site.settings.real_slot_s
         for name in sorted(self._site.beacons.ids, key=lambda name: name == raised):
             self._check()
             its_w = power_w * (name == raised)
@@ -204,6 +210,9 @@ class Commissioning:
         self._on(topics.battery("+"), Report, self._on_device)
         self._on(topics.packet("+"), Packet, self._on_device)
         self._on(topics.batteries("+"), Batch, self._on_batch)
+        foreign = ForeignReader(self._site)
+        for pattern in foreign.patterns:
+            self._session.link.on(pattern, partial(self._on_foreign, foreign))
 
     def _on(self, pattern: str, kind: type[Heard], handler: Callable[[str, Heard], None]) -> None:
         """`handler` gets the id in the topic, or "", and each sound payload."""
@@ -243,6 +252,14 @@ class Commissioning:
             self._survey.report(row, message, at_s)
         elif row is not None and isinstance(message, Packet):
             self._survey.packet(row, message, at_s)
+
+    def _on_foreign(
+        self, reader: ForeignReader, topic: str, payload: bytes, retained: bool
+    ) -> None:
+        with self._lock:
+            for reading in [] if retained else reader.read(topic, payload):
+                if (message := reading.report or reading.packet) is not None:
+                    self._on_device(reading.device_id, message)
 
     def _on_batch(self, _: str, batch: Batch) -> None:
         for entry in batch.reports:

@@ -1,5 +1,6 @@
 """The equipment that a site's beacon table names: what is wrong with it, and how it is made."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
@@ -17,6 +18,7 @@ from pb_proto.lease import Lease
 from pb_proto.mqtt.link import Link
 
 _NAMED_BEACONS = 5
+_SHORTEST_RULE_PERIOD_S = 1.0  # ten steps of the coarsest timer
 
 
 def driven_rows(site: Site, ids: Sequence[str] = ()) -> list[int]:
@@ -89,6 +91,7 @@ def plug_topics(site: Site) -> dict[str, PlugTopics]:
 def refusals(site: Site, rows: Sequence[int]) -> Iterator[str]:
     """Why the agent will not drive these beacons."""
     beacons = site.beacons
+    rule_period_s = site.settings.radio.caps.period_s or math.inf
     causes: dict[str, list[int]] = defaultdict(list)
     sharing: dict[tuple[str, str, int], list[int]] = defaultdict(list)
     for row in np.flatnonzero((beacons.driver != "") & (beacons.address != "")).tolist():
@@ -99,6 +102,8 @@ def refusals(site: Site, rows: Sequence[int]) -> Iterator[str]:
             causes[f"the {name} driver needs an `address`"].append(row)
         if len(sharing[name, beacons.address[row], beacons.output_port[row]]) > 1:
             causes["another beacon has the same `address` and `output_port`"].append(row)
+        if name in BUILT_IN and rule_period_s < _SHORTEST_RULE_PERIOD_S:
+            causes["the duty cycle of radio.rules is too fast to switch over a network"].append(row)
         if beacons.mobile[row]:
             causes["the agent cannot move a `mobile` beacon"].append(row)
         try:
@@ -127,6 +132,9 @@ def equipment_warnings(site: Site) -> Iterator[str]:
         "a Zigbee plug keeps the lease only if its firmware has on_time; the agent tests that, "
         "and refuses a plug that fails": (
             (beacons.driver == "zigbee2mqtt") & ~beacons.software_lease
+        ),
+        "the pauses that radio.rules demand are timed over a network, and are not exact": (
+            (beacons.driver != "") & (site.settings.radio.caps.period_s is not None)
         ),
         "amplifier_db is 0, so the generator is taken to feed the antenna directly": (
             (beacons.driver == "scpi") & (beacons.amplifier_db == 0)
@@ -164,12 +172,18 @@ def _gain(site: Site, row: int) -> float:
 def _port(site: Site, row: int) -> Port:
     beacons = site.beacons
     levels = Levels(beacons.take(np.array([row])))
+    # While a sensor says that a room is empty, leases are renewed every few seconds, each with a
+    # duty cycle that short. A relay gives the same duty once a slot, unless a rule sets the period.
+    is_relay = beacons.driver[row] in PLUG_DRIVERS or beacons.min_on_s[row] + beacons.min_off_s[row]
+    has_sensors = any(area.sensor for area in site.settings.exposure.areas)
+    once_a_slot = is_relay and has_sensors and site.settings.radio.caps.period_s is None
     return Port(
         id=beacons.ids[row],
         number=int(beacons.output_port[row]),
         lease=Lease(float(beacons.failsafe_w[row])),
         gain=_gain(site, row),
         site_level_w=lru_cache(4)(lambda power_w: float(levels.below_w(np.array([power_w]))[0])),
+        least_period_s=site.settings.real_slot_s if once_a_slot else 0.0,
         min_on_s=float(beacons.min_on_s[row]) / site.settings.speed,
         min_off_s=float(beacons.min_off_s[row]) / site.settings.speed,
     )

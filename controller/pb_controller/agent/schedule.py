@@ -1,7 +1,7 @@
 """What one transmitter should radiate at each instant, given the leases of its beacons.
 
 A transmitter is one beacon, or all the ports of one reader. `pb_proto.lease` says what each beacon
-is allowed. This only ever takes away from that: it rounds down to a level that the equipment has,
+is allowed. This never adds to its level or duty. It rounds down to a level that the equipment has,
 lets ports take turns, and lets a relay rest. Switching off never waits.
 
 There is no I/O here. Times are real seconds on the monotonic clock.
@@ -35,6 +35,8 @@ class Port:
     site_level_w: Callable[[float], float]  # rounds down to the levels that the site states
     min_on_s: float = 0.0
     min_off_s: float = 0.0
+    # For a relay: a shorter period is lengthened to this, and a renewal does not restart it.
+    least_period_s: float = 0.0
     cycle_at: float = 0.0  # when the duty cycle of the newest lease starts
 
 
@@ -56,8 +58,14 @@ class Schedule:
     _on: Port | None = field(default=None, init=False)
 
     def renew(self, port: Port, setpoint: Setpoint, now: float) -> Answer:
-        answer = port.lease.renew(setpoint, now)
-        if answer is Answer.TAKEN:
+        lease = port.lease
+        in_same_cycle = False
+        if setpoint.period_s is not None and setpoint.period_s < port.least_period_s:
+            setpoint = setpoint.model_copy(update={"period_s": port.least_period_s})
+            before = (lease.run, lease.slot, lease.duty)
+            in_same_cycle = before == (setpoint.run, setpoint.slot, setpoint.duty)
+        answer = lease.renew(setpoint, now)
+        if answer is Answer.TAKEN and not in_same_cycle:
             port.cycle_at = now if self._on else max(now, self.rested_at)
         return answer
 

@@ -12,7 +12,7 @@ import numpy as np
 from pb_controller.agent.gains import Gain, Run, draw_error_w, fit_gain, received_gain
 from pb_controller.model.arrays import Flags
 from pb_controller.model.battery import draw_w
-from pb_controller.model.devices import consumption_sd_j
+from pb_controller.model.devices import consumption_sd_j, voltage_refusal
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import READER_DRIVER
 from pb_proto.mqtt.messages import Packet, Report
@@ -63,7 +63,10 @@ class Survey:
         devices = self._site.devices
         energy_j = report.energy_j
         if energy_j is None:
-            energy_j = self._site.energy_from_voltage_j(device, report.voltage_v or 0.0)
+            voltage_v = report.voltage_v or 0.0
+            if voltage_refusal(devices, self._site.voltage_tables, device, voltage_v):
+                return
+            energy_j = self._site.energy_from_voltage_j(device, voltage_v)
         self.energy_j[device] = energy_j
         margin_j = _CLEAR_OF_ENDS * devices.capacity_j[device]
         # A store that filled early in a slot has been drawn on since.

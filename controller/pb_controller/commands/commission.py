@@ -41,11 +41,10 @@ def command(
     import os
     from functools import partial
 
-    from pb_controller.agent.commission import SETTLING_SLOTS, SHARES, Commissioning
+    from pb_controller.agent.commission import Commissioning
     from pb_controller.agent.interrupt import signals_interrupt
     from pb_controller.files.load import load_site
     from pb_controller.files.tables.writer import write_table
-    from pb_controller.monitor.console.view import duration
 
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port, speed=speed))
     for name in ids or []:
@@ -59,8 +58,6 @@ def command(
 
     say = partial(print, flush=True)
     commissioning = Commissioning(site, slots, timeout, say)
-    all_slots = len(beacons) * len(SHARES) * (slots + SETTLING_SLOTS)
-    say(f"This takes {all_slots} slots, or {duration(all_slots * site.settings.real_slot_s)}.")
     try:
         with signals_interrupt():
             commissioning.run(beacons)

@@ -84,7 +84,7 @@ def mosquitto_acl(users: Iterable[User], prefix: str = "") -> str:
 def _roles(site: Site, topics: Topics) -> Iterator[User]:
     settings = site.settings
     everything = f"{topics.root}/#"
-    foreign = [_foreign_filter(source.topic) for source in settings.foreign]
+    foreign = [_printable(topic) for source in settings.foreign for topic in source.filters]
     sensors = _sensor_topics(site)
     reads = [everything, DROPPED_TOPIC, *foreign, *sensors]
     writes = [everything]
@@ -103,7 +103,7 @@ def _roles(site: Site, topics: Topics) -> Iterator[User]:
     if foreign:
         yield User("foreign", write=foreign, deny=_EVERY_SITE)
     if sensors:
-        yield User("presence", write=sensors)
+        yield User("presence", write=sensors, deny=_EVERY_SITE)
 
 
 def _beacon(topics: Topics, name: str) -> User:
@@ -158,17 +158,13 @@ def _emulator(site: Site, topics: Topics, plugs: Mapping[str, PlugTopics]) -> Us
 
 
 def _sensor_topics(site: Site) -> list[str]:
-    sensors = [area.sensor for area in site.settings.exposure.areas if area.sensor]
-    for topic in sensors:
-        if not topic.isprintable() or set(topic) & {"+", "#"}:
-            raise InputError(f"the sensor topic {topic!r} cannot be written in an ACL")
-    return sensors
+    return [_printable(area.sensor) for area in site.settings.exposure.areas if area.sensor]
 
 
-def _foreign_filter(pattern: str) -> str:
-    if not pattern or not pattern.isprintable():
-        raise InputError(f"foreign.topic {pattern!r} cannot be written in an ACL")
-    return "/".join("+" if "{id}" in level else level for level in pattern.split("/"))
+def _printable(topic: str) -> str:
+    if not topic.isprintable():
+        raise InputError(f"the topic {topic!r} cannot be written in an ACL")
+    return topic
 
 
 def _level(option: str, text: str) -> str:

@@ -89,7 +89,7 @@ class Levels:
         """Whether there is any mean power that some beacon cannot radiate steadily."""
         beacons = self.beacons
         stepped = beacons.min_power_w.any() or beacons.step_w.any() or beacons.step_db.any()
-        return bool(stepped or self._tables or self.turns)
+        return bool(stepped or self._tables or (self.max_duty < 1).any())
 
     @cached_property
     def turns(self) -> list[Ints]:
@@ -101,10 +101,10 @@ class Levels:
 
     @cached_property
     def max_duty(self) -> Floats:
-        """Each port of a reader may use an equal share of the time."""
-        duty = np.ones(len(self.beacons))
+        """The beacon's own limit; for the ports of a reader, an equal share of the reader's."""
+        duty = self.beacons.max_duty.copy()
         for rows in self.turns:
-            duty[rows] = 1 / len(rows)
+            duty[rows] /= len(rows)
         return duty
 
     @cached_property

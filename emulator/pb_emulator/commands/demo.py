@@ -63,9 +63,9 @@ def command(
     import numpy as np
 
     from pb_controller.process.logs import configure_logs
-    from pb_emulator.demo.broker import find_mosquitto
+    from pb_emulator.demo.broker import LOOPBACK, find_mosquitto, free_port
     from pb_emulator.demo.run import run_demo
-    from pb_emulator.equipment.assign import with_every_kind
+    from pb_emulator.equipment.assign import readdressed, with_every_kind
 
     configure_logs(quiet=True)
     site = load_site(_found(site_path), overrides(set_, speed=speed, control__policy=policy))
@@ -73,6 +73,7 @@ def command(
         site = with_every_kind(site)
     elif agent is not None:
         site = replace(site, beacons=replace(site.beacons, driver=np.full(len(site.beacons), "")))
+    site = readdressed(site, LOOPBACK, free_port)
     pace = 1.0 if broker != Broker.AMQTT and find_mosquitto() else _AMQTT_PACE
     if any(site.beacons.driver != ""):
         pace = _AGENT_PACE

@@ -22,7 +22,6 @@ from pb_controller.process.mailbox import Mailbox
 from pb_emulator.demo.broker import LOOPBACK, free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_emulator.demo.scoreboard import Scoreboard
-from pb_emulator.equipment.assign import readdressed
 from pb_emulator.simulation import WARM_UP_SLOTS
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link
@@ -37,7 +36,7 @@ _PLAIN_LINE_S = 2.0
 def run_demo(
     site: Site, slots: int, broker: str, http_port: int, node_arguments: list[object]
 ) -> None:
-    site = readdressed(site, LOOPBACK, free_port)
+    """`site` must have been `readdressed`, or the agent would drive its real equipment."""
     driven = [row for row, driver in enumerate(site.beacons.driver) if driver]
     if causes := list(refusals(site, driven)):
         raise InputError("\n".join(causes))

@@ -25,7 +25,7 @@ _FIRST_TESTBED_PORT = 15000
 def with_every_kind(site: Site) -> Site:
     """Give the built-in drivers, in turn, to beacons that have none. Each keeps its top power."""
     beacons = site.beacons
-    bare = (beacons.driver == "") & ~beacons.mobile & (beacons.max_power_w > 0)
+    bare = ~np.isin(beacons.driver, list(BUILT_IN)) & ~beacons.mobile & (beacons.max_power_w > 0)
     kinds = np.array(list(BUILT_IN))[(np.cumsum(bare) - 1) % len(BUILT_IN)]
     reader = bare & (kinds == "llrp")
     generator = bare & (kinds == "scpi")
