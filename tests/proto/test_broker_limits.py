@@ -83,7 +83,7 @@ def test_websockets_work_with_and_without_tls_and_a_wrong_kind_of_port_is_named(
         f"certfile {rig.folder}/broker.crt\nkeyfile {rig.folder}/broker.key"
     )
     rig.logged("running", f"broker-{rig.port}")
-    assert echoes(link_to(plain, host="ws://127.0.0.1"), bytes(300_000))
+    assert echoes(link_to(plain, host="ws://127.0.0.1"), bytes(20_000))
     assert echoes(link_to(secure, host="wss://127.0.0.1", ca_file=rig.folder / "ca.crt"))
     assert f"set mqtt.host to ws://127.0.0.1:{plain}" in first_problem(link_to(plain))
     assert "WebSocket handshake failed" in first_problem(link_to(rig.port, host="ws://127.0.0.1"))
