@@ -1,7 +1,6 @@
 import json
 from dataclasses import replace
 from itertools import cycle, pairwise
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pb_controller.daemon.events import MAX_EVENTS_PER_SLOT, REPEAT_AFTER_SLOTS, Events
+from pb_controller.daemon.interface import Publish
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.monitor.console.screen import site_screen
 from pb_controller.monitor.retained.bulk import make_layout
 from pb_controller.monitor.retained.refresh_queue import RefreshQueue
@@ -66,30 +67,40 @@ def test_the_status_screen_keeps_control_codes_from_the_terminal():
     assert "\x1b" not in screen
 
 
+def flush(events):
+    events.slot += 1
+    events.flush()
+
+
+def published(out):
+    return [json.loads(action.payload) for action in out.actions if isinstance(action, Publish)]
+
+
 def test_events_are_not_repeated_and_a_flood_is_cut_with_rejections_first():
-    sent = []
-    events = Events(SimpleNamespace(publish=lambda _, data: sent.append(json.loads(data))), "event")
+    out = Outbox(0.0)
+    events = Events(out, "event")
     for n in range(MAX_EVENTS_PER_SLOT + 9):
         events.tell(Event(kind="report_rejected", id=f"d{n}", reason="it reported 1.5 J"))
     events.tell(Event(kind="beacon_down", id="b0", reason="offline"))
-    events.flush(1)
+    flush(events)
     events.tell(Event(kind="report_rejected", id="d0", reason="it reported 1.7 J"))
-    events.flush(2)
+    flush(events)
+    sent = published(out)
     assert (sent[0]["kind"], sent[-1]["reason"]) == ("beacon_down", "10 more this slot")
 
 
 @given(st.lists(st.integers(0, 25), min_size=1, max_size=8))
 def test_the_last_event_of_a_flapping_node_is_its_true_state(pauses):
-    sent, slot = [], 1
-    events = Events(SimpleNamespace(publish=lambda _, data: sent.append(json.loads(data))), "event")
+    out = Outbox(0.0)
+    events = Events(out, "event")
     changes = list(zip(cycle(["beacon_down", "beacon_up"]), [*pauses, REPEAT_AFTER_SLOTS + 1]))
     for kind, pause in changes:
         events.tell(Event(kind=kind, id="b0", reason="it flaps"))
         for _ in range(pause):
-            events.flush(slot)
-            slot += 1
+            flush(events)
+    sent = published(out)
     assert sent[-1]["kind"] == changes[-1][0]
-    assert events.counts.total() == len(changes)
+    assert events.take_counts().total() == len(changes)
     for kind in ("beacon_down", "beacon_up"):
         slots = [event["slot"] for event in sent if event["kind"] == kind]
         assert all(b - a >= REPEAT_AFTER_SLOTS for a, b in pairwise(slots))

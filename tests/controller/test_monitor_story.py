@@ -103,9 +103,7 @@ def test_a_beacon_over_its_setpoint_leads_every_display(stopped):
     report = view.report()
     assert report["detail"].startswith("ALARM: b1 reports 40 W")
     assert "held at zero" not in report["detail"] and not is_all_well(report)
-    assert [(node["id"], node["trouble"]) for node in report["troubled"]] == [
-        ("b1", "excess_power")
-    ]
+    assert [(node["id"], node["trouble"]) for node in report["troubled"]] == [("b1", "overpower")]
     assert node_story(facts.info("beacon", 1), stopped).facts["Power"].startswith("40 W, reported")
     assert metrics_of(facts)["pb_beacons_excess"] == 1
 

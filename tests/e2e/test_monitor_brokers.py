@@ -7,8 +7,10 @@ from queue import SimpleQueue
 import numpy as np
 import pytest
 
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.console.view import SiteView, listen_whole_or_in_parts
 from pb_controller.monitor.retained import large_topics
+from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_controller.monitor.retained.tree import RetainedTree
 from pb_emulator.demo.broker import free_port
 from pb_proto.mqtt.link import Link
@@ -50,6 +52,22 @@ def test_a_newcomer_gets_the_whole_map_under_a_small_limit(rig, monkeypatch, lim
         tree.connected()
         layout, snapshot = eventually(newcomers_map)
     assert layout.device_ids == list(site.devices.ids) and snapshot.layout == layout.key
+
+
+def test_an_alarm_and_a_cut_right_after_a_slot_do_not_wait_for_the_next(rig):
+    watcher = rig.up(make_site([[1, 0]], [[0, 0]]))
+    outcome, jobs = first_outcome(rig.site, [0.1]), SimpleQueue()
+    with closing(RetainedTree(rig.site, post=jobs.put)) as tree:
+        tree.publish("pb/lab/event", b'{"kind": "early"}')
+        tree.connected()
+        jobs.get(timeout=PATIENCE_S)()
+        tree.slot_done(outcome, summary_of(outcome))
+        tree.safety_changed(SafetyNotes({"b0": 40.0}), Waveform.steady(np.zeros(1)))
+        jobs.get(timeout=PATIENCE_S)()
+    watcher.next("beacon/b0/info", lambda info: info.get("excess_w") == 40, since=0)
+    before, after = watcher.all("snapshot")
+    assert before["power_w"] > 0 == after["power_w"] and after["excess_w"] == {"b0": 40}
+    assert watcher.all("event") == [{"kind": "early"}]
 
 
 def assert_unbroken_setpoints(watcher, count):

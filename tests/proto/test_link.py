@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from pb_controller.daemon.outbox import Outbox
 from pb_controller.daemon.selfcheck import SelfCheck
 from pb_emulator.demo.broker import find_mosquitto
 from pb_proto.mqtt.link import MAX_PACKET_BYTES
+from pb_proto.mqtt.topics import DROPPED_TOPIC
 from support.rig import PATIENCE_S, eventually
 from support.sites import ROOT, make_site
 
@@ -124,6 +126,7 @@ def test_too_many_open_files_are_named(rig, link_to):
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shipped", [True, False], ids=["ours loses none", "defaults are noticed"])
 def test_a_burst_of_reports_and_the_brokers_configuration(rig, link_to, shipped):
     config, count = rig.folder / "broker.conf", 20_000
@@ -133,7 +136,9 @@ def test_a_burst_of_reports_and_the_brokers_configuration(rig, link_to, shipped)
     )
     rig.children.start("broker", [find_mosquitto(), "-c", config])
     link, events = link_to(rig.port), []
-    check = SelfCheck(make_site([(0, 0)], [(1, 0)]), link, events.append)
+    out = Outbox(0.0)
+    check = SelfCheck(make_site([(0, 0)], [(1, 0)]), out, events.append)
+    link.on(DROPPED_TOPIC, out.deliver)
     link.start()
     up(link)
 

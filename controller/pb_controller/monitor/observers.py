@@ -1,4 +1,4 @@
-"""Everything that watches the control loop from inside the daemon, behind one small face.
+"""Everything that watches the control loop from inside the daemon, behind one small interface.
 
 A fault in here is logged and passed over: it must never cost a slot, or a stop.
 """
@@ -11,10 +11,11 @@ import structlog
 
 from pb_controller.core.slot import Outcome
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.health import Health
 from pb_controller.monitor.prometheus.tally import TALLY
+from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_controller.monitor.retained.tree import RetainedTree
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Summary
 
 log = structlog.get_logger()
@@ -38,20 +39,26 @@ class Observers:
 
     def __init__(self, site: Site, post: Callable[[Callable[[], None]], None]) -> None:
         """`post` hands a job to that thread."""
-        self._link = Link(site.settings.mqtt, "telemetry")
-        self._tree = RetainedTree(site, self._link, lambda job: post(_harmless()(job)))
-        self._link.on_ready.append(lambda: post(_harmless()(self._tree.connected)))
-        self._started = False
+        self._tree = RetainedTree(site, lambda job: post(_harmless()(job)))
 
     def connected(self) -> None:
-        if not self._started:
-            self._started = True
-            self._link.start()
+        with _harmless():
+            self._tree.connected()
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> None:
         """On the monitoring connection, whose loss costs no setpoint."""
         with _harmless():
-            self._link.publish(topic, payload, retain=retain)
+            self._tree.publish(topic, payload, retain=retain)
+
+    def safety_changed(
+        self, excess_w: dict[str, float], occupied: tuple[bool, ...], cut: Waveform | None = None
+    ) -> None:
+        """See `SafetyNotes`. `cut` are the setpoints now, if they were lowered in mid-slot."""
+        with _harmless():
+            TALLY.safety = SafetyNotes(dict(excess_w), occupied)
+            if cut is not None:
+                TALLY.replace_setpoints(cut)
+            self._tree.safety_changed(TALLY.safety, cut)
 
     def slot_done(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
         """`outcome.site` is a new object after a reload or a move."""
@@ -66,7 +73,8 @@ class Observers:
 
     def close(self) -> None:
         with _harmless():
-            self._link.close()
+            TALLY.safety = SafetyNotes()  # the next controller raises its own alarms
+            self._tree.close()
 
 
 @contextmanager

@@ -53,7 +53,7 @@ class DeviceInfo(Message):
     heard_interval_s: float | None = None
     """How often a tag is heard. Absent until that has been measured."""
     trouble: str = ""
-    """Any of short, distrusted, silent, link_blocked and position_refused, with commas between."""
+    """Any of short, distrusted, silent, stale, link_blocked and position_refused, with commas."""
     reason: str = ""
     """Why, and what would help."""
 
@@ -79,7 +79,7 @@ class BeaconInfo(Message):
     excess_w: float | None = None
     """The power that it reports, while that is more than it was told."""
     trouble: str = ""
-    """Any of down, weak, holds_back and excess_power, with commas between."""
+    """Any of down, weak, holds_back and overpower, with commas between."""
     reason: str = ""
 
 
@@ -159,6 +159,8 @@ class Snapshot(Message):
     """The `key` of the layout that the columns follow."""
     policy: str
     threshold_j: float
+    power_w: float | None = None
+    """The summed mean power of the setpoints. It also follows a cut in mid-slot."""
     full_power_w: float
     """The summed `max_power_w`."""
     lowest_device: str
@@ -179,7 +181,7 @@ class Snapshot(Message):
     device_charge: str
     """A column of uint8: percent of capacity. For a tag, its packet rate in percent of its due."""
     device_flags: str | None = None
-    """A column of uint8: 1 known from the model alone, 2 a tag."""
+    """A column of uint8: 1 its level is not known from its own messages, 2 a tag."""
     device_trouble: str
     """A column of uint8: 1 short, 2 distrusted, 4 silent, 8 link blocked, 16 position refused,
     32 any other trouble."""

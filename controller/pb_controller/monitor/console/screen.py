@@ -100,7 +100,7 @@ def _site_rows(report: dict[str, Any]) -> Iterator[Row]:
 def _power_rows(report: dict[str, Any]) -> Iterator[Row]:
     notes = report["notes"]
     running = not report["stopped"]
-    power_w = report["total_power_w"] * running
+    power_w = report["power_w"]
     full_w = report["full_power_w"]
     level = f"{power_w:,.{1 if full_w >= 10 else 2}f} of {round(full_w, 2):,g} W"
     yield "Power", f"{_bar(power_w / (full_w or 1))} {level} {notes['power']}"

@@ -15,13 +15,14 @@ _HOURS_A_DAY = 24
 _PREFIXES = (("k", 1e3), ("", 1.0), ("m", 1e-3), ("u", 1e-6), ("n", 1e-9))
 # By a trouble's name: the kind of node that has it, and the words for one and for several.
 _TROUBLES = {
-    "excess_power": ("beacon", "over its setpoint", "over their setpoints"),
+    "overpower": ("beacon", "over its setpoint", "over their setpoints"),
     "down": ("beacon", "down", "down"),
     "weak": ("beacon", "weak", "weak"),
     "holds_back": ("beacon", "below its setpoint", "below their setpoints"),
     "short": ("device", "short", "short"),
     "silent": ("device", "silent", "silent"),
     "distrusted": ("device", "distrusted", "distrusted"),
+    "stale": ("device", "with a stale reading", "with stale readings"),
     "link_blocked": ("device", "with a blocked link", "with blocked links"),
     "position_refused": ("device", "with a refused position", "with refused positions"),
 }
@@ -97,7 +98,7 @@ def alarm(snapshot: Snapshot) -> str:
     """Empty unless a beacon radiates more than it was told."""
     if not snapshot.excess_w:
         return ""
-    count = snapshot.census.troubles.get("excess_power", 1) if snapshot.census else 1
+    count = snapshot.census.troubles.get("overpower", 1) if snapshot.census else 1
     name, power_w = max(snapshot.excess_w.items(), key=lambda item: item[1])
     others = f", as do {count - 1:,} more" if count > 1 else ""
     return f"ALARM: {name} reports {quantity(power_w, 'W')}, more than it was told{others}."
@@ -108,19 +109,20 @@ def site_notes(snapshot: Snapshot, census: Census, power_w: float, stopped: bool
     devices = [*_counts(census, "device", False)]
     if census.devices_unheard:
         devices.append(f"{census.devices_unheard:,} not heard yet")
+    devices = devices or ["all heard and trusted"]
     if census.tags:
         devices.append(_counted(census.tags, "tag"))
     beacons = [*_counts(census, "beacon", False)]
     if census.beacons_unheard:
         beacons.append(f"{census.beacons_unheard:,} never heard, assumed to obey")
     notes = {
-        "devices": ", ".join(devices) or "all heard and trusted",
+        "devices": ", ".join(devices),
         "beacons": ", ".join(beacons) or "all answer",
-        "power": f"as commanded; {_daily(power_w)}",
+        "power": f"commanded; {_daily(power_w)}",
         "lowest": _lowest_note(snapshot, census),
     }
     if snapshot.supply_w is not None:
-        notes["supply"] = f"by the data sheet; {_daily(0.0 if stopped else snapshot.supply_w)}"
+        notes["supply"] = f"calculated; {_daily(0.0 if stopped else snapshot.supply_w)}"
     if (presence := snapshot.presence) is not None:
         occupied = presence.areas - len(presence.vacant)
         notes["presence"] = f"{occupied:,} of {_counted(presence.areas, 'area')} taken as occupied"
@@ -196,7 +198,7 @@ def _battery_facts(info: DeviceInfo) -> Iterator[tuple[str, str]]:
         yield "Lasts", f"about {duration(info.empty_in_s)} with the beacons off"
     yield "Heard", _ago(info.heard_ago_s)
     if info.basis is not None and info.measured_ago_s != info.heard_ago_s:
-        yield "Last believed", _ago(info.measured_ago_s)
+        yield "Measured", _ago(info.measured_ago_s)
 
 
 def _tag_facts(info: DeviceInfo, interval_s: float) -> Iterator[tuple[str, str]]:
@@ -228,7 +230,7 @@ def _beacon_facts(info: BeaconInfo, stopped: bool) -> Iterator[tuple[str, str]]:
     if info.duty < 1 and power_w:
         yield "On for", f"{info.duty:.0%} of the time"
     if info.supply_w is not None and not stopped:
-        yield "Supply", f"{quantity(info.supply_w, 'W')}, by the data sheet"
+        yield "Supply", f"{quantity(info.supply_w, 'W')}, calculated"
     if stopped:
         yield "Set by", "the emergency stop"
     elif info.override_w is not None:

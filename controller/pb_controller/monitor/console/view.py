@@ -113,7 +113,8 @@ class SiteView:
         }
         if snapshot and summary:
             census = census_of(snapshot, summary)
-            power_w = 0.0 if stopped else summary.total_power_w
+            power_w = summary.total_power_w if snapshot.power_w is None else snapshot.power_w
+            power_w = report["power_w"] = 0.0 if stopped else power_w
             report["census"] = census.model_dump()
             report["notes"] = site_notes(snapshot, census, power_w, stopped)
         return report

@@ -76,7 +76,7 @@ def _last_slot(facts: NodeFacts, summary: Summary) -> Iterator[Metric]:
     full_power_w = facts.site.beacons.max_power_w.sum()
     yield _gauge("slot", "The number of the last slot.", summary.slot)
     yield _gauge("stopped", "1 during an emergency stop.", summary.stopped)
-    yield _gauge("power_watts", "Summed mean power of the setpoints.", summary.total_power_w)
+    yield _gauge("power_watts", "Summed mean power of the setpoints.", facts.power_w.sum())
     yield _gauge("max_power_watts", "Summed highest power.", full_power_w)
     yield _gauge("min_energy_joules", "The lowest battery, known or not.", summary.min_energy_j)
     known = facts.known_batteries

@@ -2,9 +2,10 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pb_controller.core.slot import Outcome
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.retained.nodes import has_supply_model
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_proto.mqtt.messages import Summary
@@ -37,6 +38,11 @@ class Tally:
         # Replaced, not changed: another thread may be reading it.
         self.events = self.events + new_events
         self.latest = outcome, summary
+
+    def replace_setpoints(self, setpoints: Waveform) -> None:
+        if self.latest is not None:
+            outcome, summary = self.latest
+            self.latest = replace(outcome, setpoints=setpoints), summary
 
 
 TALLY = Tally()

@@ -7,12 +7,12 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from pb_controller.core.explain import Trouble
+from pb_controller.core.troubles import Trouble
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.monitor.retained.nodes import (
-    EXCESS_POWER,
-    EXCESS_POWER_BIT,
+    OVERPOWER,
+    OVERPOWER_BIT,
     NodeFacts,
     nodes_of,
     rounded,
@@ -80,6 +80,7 @@ def make_snapshot(facts: NodeFacts, layout: Layout, unix_s: float) -> Snapshot:
     power_w = facts.power_w
     energy_j = facts.outcome.seen.energy_j
     level = _device_levels(facts)
+    unrated = devices.is_tag & np.isnan(facts.devices.heard_interval_s)
     load = power_w / np.maximum(beacons.max_power_w, 1e-30)
 
     def by_id(values_w: Floats, rows: Ints) -> dict[str, float]:
@@ -102,6 +103,7 @@ def make_snapshot(facts: NodeFacts, layout: Layout, unix_s: float) -> Snapshot:
         layout=layout.key,
         policy=site.settings.control.policy,
         threshold_j=site.settings.control.threshold_j,
+        power_w=float(power_w.sum()),
         full_power_w=float(beacons.max_power_w.sum()),
         lowest_device=devices.ids[int(np.where(devices.is_tag, np.inf, energy_j).argmin())],
         lowest_battery=_lowest_battery(facts, level),
@@ -116,7 +118,7 @@ def make_snapshot(facts: NodeFacts, layout: Layout, unix_s: float) -> Snapshot:
         troubled_count=sum(int(np.count_nonzero(facts.trouble_bits(k))) for k in _COLUMN_BITS),
         troubled=_first_troubled(facts, level),
         device_charge=column(np.rint(100 * level).clip(0, 100)),
-        device_flags=column(_ASSUMED_FLAG * facts.assumed + _TAG_FLAG * devices.is_tag),
+        device_flags=column(_ASSUMED_FLAG * (facts.assumed | unrated) + _TAG_FLAG * devices.is_tag),
         device_trouble=trouble_column("device"),
         beacon_load=column(np.ceil(100 * load).clip(0, 100)),
         beacon_trouble=trouble_column("beacon"),
@@ -133,7 +135,7 @@ def take_census(facts: NodeFacts) -> Census:
         [device_bits & ~(facts.unheard * Trouble.SILENT.value), beacon_bits]
     )
     counted_bits = counted_bits[counted_bits > 0]
-    bit_of = {EXCESS_POWER: EXCESS_POWER_BIT} | {trouble_name(t): t.value for t in Trouble}
+    bit_of = {OVERPOWER: OVERPOWER_BIT} | {trouble_name(t): t.value for t in Trouble}
     counts = {name: int(np.count_nonzero(counted_bits & bit)) for name, bit in bit_of.items()}
     fleet = facts.outcome.state.fleet
     return Census(
@@ -183,7 +185,7 @@ def _first_troubled(facts: NodeFacts, level: Floats) -> list[Troubled]:
     """Beacons with an alarm, other beacons, then the emptiest devices."""
     beacon_bits = facts.trouble_bits("beacon")
     beacons = np.flatnonzero(beacon_bits)
-    beacons = beacons[np.argsort(beacon_bits[beacons] < EXCESS_POWER_BIT, kind="stable")]
+    beacons = beacons[np.argsort(beacon_bits[beacons] < OVERPOWER_BIT, kind="stable")]
     devices = np.flatnonzero(facts.trouble_bits("device"))
     devices = devices[np.argsort(level[devices], kind="stable")]
     # Dead beacons must not crowd out the devices.

@@ -14,8 +14,6 @@ from pb_proto.mqtt.telemetry import KINDS, NodeKind, TelemetryTopics
 
 Component = dict[str, Any]
 
-_SLOTS_BEFORE_SILENCE = 3  # the core calls no device silent in a site's first slots
-
 
 def _sensor(
     name: str, value: str, unit: str | None = None, device_class: str | None = None, digits: int = 0
@@ -62,9 +60,11 @@ _CONTROLLER = {
     "power": _sensor("Total power", "value_json.total_power_w | round(3)", "W", "power", 2),
     "short": _sensor("Devices short", "value_json.devices_short"),
     "down": _sensor("Beacons down", "value_json.beacons_down"),
+    "alarmed": _sensor("Beacons over their setpoints", "value_json.beacons_alarmed"),
     "trouble": _problem(
         "value_json.devices_short or value_json.devices_silent"
         " or value_json.devices_distrusted or value_json.beacons_down"
+        " or value_json.beacons_alarmed"
     ),
 }
 _ANY_NODE = {"trouble": _problem("value_json.trouble"), "reason": _REASON}
@@ -126,11 +126,9 @@ class Discovery:
         components = _CONTROLLER | {"stop": stop}
         devices = self._site.devices
         if len(capacities_j := devices.capacity_j[~devices.is_tag]):
-            # The summary's figure is only assumed until a report comes, or while all are silent.
-            heard = (
-                "value_json.reports_accepted or (value_json.devices_silent < value_json.devices"
-                f" and value_json.slot > {_SLOTS_BEFORE_SILENCE})"
-            )
+            # The summary's figure is only assumed while no device is heard.
+            unheard = "[value_json.devices_silent, value_json.get('devices_unheard', 0)] | max"
+            heard = f"({unheard}) < value_json.devices"
             lowest = f"value_json.min_energy_j | round(6) if {heard} else None"
             components["lowest"] = _energy_sensor("Lowest battery", lowest, capacities_j.min())
         return self._config("controller", device, self._topics.summary, components)

@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from pb_controller.core.explain import Trouble
 from pb_controller.core.slot import Outcome
+from pb_controller.core.status import device_status
+from pb_controller.core.troubles import HARMLESS, Trouble
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.site import Site
-from pb_controller.monitor.retained.device_status import device_status
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_proto.mqtt.telemetry import Basis, BeaconInfo, DeviceInfo, NodeKind
 
 # The one trouble that `safety/` finds and the core does not. Its bit is above all of the core's.
-EXCESS_POWER = "excess_power"
-EXCESS_POWER_BIT = 1 << 32
+OVERPOWER = "overpower"
+OVERPOWER_BIT = 1 << 32
 
 _NAMED_SETTERS = 3
 # To find who sets a beacon's power, search about this many links, but some of every device's.
@@ -55,7 +55,7 @@ class NodeFacts:
         self.outcome = outcome
         self.site = outcome.site
         self.safety = safety or SafetyNotes()
-        self.devices = device_status(outcome)
+        self.devices = device_status(outcome.site, outcome.state)
         self._state = outcome.state
 
     @cached_property
@@ -94,18 +94,18 @@ class NodeFacts:
         return np.flatnonzero(~self.assumed & ~self.site.devices.is_tag)
 
     def trouble_bits(self, kind: NodeKind) -> Ints:
-        return self._state.service.trouble if kind == "device" else self._beacon_trouble_bits
+        return self._device_trouble_bits if kind == "device" else self._beacon_trouble_bits
 
     def trouble(self, kind: NodeKind, row: int) -> tuple[str, str]:
         """What is wrong, and why."""
         bits = int(self.trouble_bits(kind)[row])
         reasons = {}
-        if bits & EXCESS_POWER_BIT:
+        if bits & OVERPOWER_BIT:
             reported_w = self.safety.excess_w[self.site.beacons.ids[row]]
-            reasons[EXCESS_POWER] = (
+            reasons[OVERPOWER] = (
                 f"it reports {reported_w:.3g} W, more than it was told; cut its supply"
             )
-        for trouble in Trouble(bits & ~EXCESS_POWER_BIT):
+        for trouble in Trouble(bits & ~OVERPOWER_BIT):
             reasons[trouble_name(trouble)] = self.outcome.explainer.reason(trouble, row)
         return ",".join(reasons), "; ".join(reasons.values())
 
@@ -113,10 +113,15 @@ class NodeFacts:
         return self._device(row) if kind == "device" else self._beacon(row)
 
     @cached_property
+    def _device_trouble_bits(self) -> Ints:
+        """Without what is mere news: the device's draw and other income already show that."""
+        return self._state.service.trouble & ~HARMLESS.value
+
+    @cached_property
     def _beacon_trouble_bits(self) -> Ints:
         row_of = self.site.beacons.row_of
         bits = self._state.fleet.trouble.astype(np.int64)
-        bits[[row_of[name] for name in self.safety.excess_w if name in row_of]] |= EXCESS_POWER_BIT
+        bits[[row_of[name] for name in self.safety.excess_w if name in row_of]] |= OVERPOWER_BIT
         return bits
 
     def _basis(self, row: int) -> Basis:
@@ -146,7 +151,7 @@ class NodeFacts:
             basis=self._basis(row),
             measured_ago_s=_if_finite(status.measured_ago_slots[row] * slot_s),
             reserve_j=None if is_tag else rounded(status.reserve_j[row]),
-            ambient_w=rounded(status.ambient_w[row]) or None,
+            ambient_w=rounded(status.other_income_w[row]) or None,
             interval_s=float(self.site.devices.interval_s[row]) if is_tag else None,
             heard_interval_s=_if_finite(status.heard_interval_s[row]) if is_tag else None,
             trouble=trouble,

@@ -15,8 +15,12 @@ class Pace:
         self._rested_at = 0.0
 
     @property
+    def rest_left_s(self) -> float:
+        return max(self._rested_at - time.monotonic(), 0.0)
+
+    @property
     def rested(self) -> bool:
-        return time.monotonic() >= self._rested_at
+        return not self.rest_left_s
 
     @contextmanager
     def working(self) -> Iterator[None]:

@@ -4,12 +4,15 @@ It has a connection of its own. A broker that hangs up on a large or forbidden m
 only the telemetry down, and no setpoint waits behind a layout.
 """
 
+import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pb_controller.core.slot import Outcome
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
 from pb_controller.monitor.retained.home_assistant import Discovery
 from pb_controller.monitor.retained.large_topics import LargeTopics
@@ -27,11 +30,12 @@ Post = Callable[[Callable[[], None]], None]
 # A round refreshes the `info` topics of some nodes. People follow no faster than these pauses.
 _SNAPSHOT_PAUSE_S = 0.2
 _ROUND_PAUSE_S = 0.5
-# One kind's round may take this share of a slot, within these bounds. A stop has to wait for it.
+# One kind's round may take this share of a slot, within these bounds. The next solve waits for it.
 _ROUND_SHARE = 0.05
 _SHORTEST_ROUND_S = 0.01
 _LONGEST_ROUND_S = 0.1
 _CLOSE_S = 1.0
+_MOST_EARLY_MESSAGES = 256  # a slot's events and its summary
 
 
 @dataclass(frozen=True)
@@ -44,21 +48,23 @@ class _Slot:
 class RetainedTree:
     """For one spell of control. Call it from one thread, to which `post` hands a job."""
 
-    def __init__(
-        self, site: Site, link: Link | None = None, post: Post = lambda job: job()
-    ) -> None:
+    def __init__(self, site: Site, post: Post) -> None:
         self._site = site
         self._post = post
         self._topics = TelemetryTopics(site.settings.name)
         self._link = Link(site.settings.mqtt, "telemetry", retry_s=site.settings.real_slot_s / 4)
-        self._link.on_ready.append(lambda: post(self._publish_all))
+        self._link.on_ready.append(lambda: post(self._on_connection))
         self._started = False
+        # Messages from before the first connection; None from then on.
+        self._early: deque[tuple[str, bytes, bool]] | None = deque(maxlen=_MOST_EARLY_MESSAGES)
+        self._early_lock = threading.Lock()
         self._large = LargeTopics(self._link, self._topics.layout)
         self._sweeper = Sweeper(site)
         self._snapshots = Pace(_SNAPSHOT_PAUSE_S)
         self._rounds = Pace(_ROUND_PAUSE_S)
         self._latest: _Slot | None = None
         self._safety = SafetyNotes()
+        self._update_pending = False
         self._discovery: Discovery | None = None
         self._birth_unanswered = False
         self._adopt(site)
@@ -72,9 +78,13 @@ class RetainedTree:
     def close(self) -> None:
         self._link.close(_CLOSE_S)
 
-    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> bool:
+    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
         """Send any other message for people over this connection. From any thread."""
-        return self._link.publish(topic, payload, retain=retain)
+        with self._early_lock:
+            if self._early is None:
+                self._link.publish(topic, payload, retain=retain)
+            else:
+                self._early.append((topic, payload, retain))
 
     def slot_done(self, outcome: Outcome, summary: Summary) -> None:
         self._latest = _Slot(NodeFacts(outcome, self._safety), summary, time.time())
@@ -92,18 +102,21 @@ class RetainedTree:
         if self._rounds.rested:
             self._publish_round(self._latest.facts)
 
-    def safety_changed(self, notes: SafetyNotes) -> None:
-        """An alarm or a change of presence is shown without waiting for the next slot."""
+    def safety_changed(self, notes: SafetyNotes, cut: Waveform | None = None) -> None:
+        """Show it without waiting for the next slot. `cut` replaces the last slot's setpoints."""
         before = self._safety
         self._safety = notes
-        changed_ids = notes.excess_w.keys() ^ before.excess_w.keys()
-        if self._latest is None or not (changed_ids or notes.occupied != before.occupied):
+        if self._latest is None or (notes == before and cut is None):
             return
-        self._latest = replace(self._latest, facts=NodeFacts(self._latest.facts.outcome, notes))
-        if self._snapshots.rested:
-            self._publish_snapshot(self._latest)
-        if changed_ids and self._rounds.rested:
-            self._publish_round(self._latest.facts)
+        outcome = self._latest.facts.outcome
+        if cut is not None:
+            outcome = replace(outcome, setpoints=cut)
+        self._latest = replace(self._latest, facts=NodeFacts(outcome, notes))
+        if not self._update_pending:
+            self._update_pending = True
+            timer = threading.Timer(self._snapshots.rest_left_s, self._post, [self._publish_update])
+            timer.daemon = True
+            timer.start()
 
     def describe(self, node_id: str) -> bool:
         """Refresh the `info` of this node now. False if the site has no such node."""
@@ -126,8 +139,21 @@ class RetainedTree:
     def _restart_queues(self) -> None:
         self._queues = {kind: RefreshQueue(len(nodes_of(self._site, kind))) for kind in KINDS}
 
-    def _publish_all(self) -> None:
+    def _on_connection(self) -> None:
         """The broker may have lost everything, or kept what should be gone."""
+        with self._early_lock:
+            if self._early is None:
+                self._repeat_summary()
+            for topic, payload, retain in self._early or ():
+                self._link.publish(topic, payload, retain=retain)
+            self._early = None
+        self._publish_all()
+
+    def _repeat_summary(self) -> None:
+        if self._latest is not None:
+            self._link.publish(self._topics.summary, self._latest.summary.encode(), retain=True)
+
+    def _publish_all(self) -> None:
         if not self._link.ready.is_set():
             return
         self._sweeper.sweep(self._site)
@@ -140,8 +166,6 @@ class RetainedTree:
 
     def _announce_again(self) -> None:
         self._restart_queues()
-        if self._latest is not None:
-            self._link.publish(self._topics.summary, self._latest.summary.encode(), retain=True)
         if self._discovery is not None:
             self._link.publish(*self._discovery.controller(), retain=True)
         if self._latest is not None:
@@ -156,23 +180,30 @@ class RetainedTree:
     def _answer_birth(self) -> None:
         self._birth_unanswered = False
         if self._rounds.rested:
+            self._repeat_summary()
             self._announce_again()
         elif self._discovery is not None:  # the nodes follow in the next rounds
             self._restart_queues()
             self._link.publish(*self._discovery.controller(), retain=True)
+
+    def _publish_update(self) -> None:
+        self._update_pending = False
+        if self._latest is not None:
+            self._publish_snapshot(self._latest)
+            self._publish_round(self._latest.facts, ("beacon",))
 
     def _publish_snapshot(self, slot: _Slot) -> None:
         with self._snapshots.working():
             snapshot = make_snapshot(slot.facts, self._layout, slot.unix_s)
             self._large.publish(self._topics.snapshot, snapshot.encode())
 
-    def _publish_round(self, facts: NodeFacts) -> None:
+    def _publish_round(self, facts: NodeFacts, kinds: tuple[NodeKind, ...] = KINDS) -> None:
         settings = self._site.settings
         most = settings.telemetry.nodes_per_slot
         allowed_s = _ROUND_SHARE * settings.real_slot_s
         allowed_s = min(max(allowed_s, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
         with self._rounds.working():
-            for kind in KINDS:
+            for kind in kinds:
                 ends_s = time.thread_time() + allowed_s
                 for row in self._queues[kind].next_rows(facts.trouble_bits(kind), most):
                     self._publish_node(facts, kind, row)

@@ -58,7 +58,7 @@ function showTiles(site) {
   } else {
     tile("lowest", null, "", false, notes.lowest);
   }
-  tile("power", running * site.total_power_w, `of ${figure(site.full_power_w)} W`, Boolean(census.troubles.excess_power), notes.power);
+  tile("power", site.power_w, `of ${figure(site.full_power_w)} W`, Boolean(census.troubles.overpower), notes.power);
   $("supply-tile").hidden = !notes.supply;
   if (notes.supply) tile("supply", running * site.supply_w, "W", false, notes.supply);
   tile("beacons", census.beacons - down, `of ${figure(census.beacons)}`, down > 0, notes.beacons, ...(held.length ? overridden : []));
@@ -146,7 +146,7 @@ async function refresh() {
   latest = site;
   const census = site.census;
   fill("site", site.site);
-  showCondition(site.state, site.detail, site.healthy, !census || census.troubles.excess_power || census.devices_unheard === census.devices);
+  showCondition(site.state, site.detail, site.healthy, !census || census.troubles.overpower || census.devices_unheard === census.devices);
   showSelection();
   if (!census) return;
   showTiles(site);
