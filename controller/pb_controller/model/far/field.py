@@ -16,8 +16,7 @@ from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
 
 Estimate = Literal["least", "likely", "most"]
 
-MAX_DIRECT_PAIRS = 4_000_000
-_MAX_DIRECT_ERROR = 1e-4  # rounding exceeds it only where a site spans hundreds of kilometres
+MAX_DIRECT_PAIRS = 4_000_000  # 16 MB
 _SIGN: dict[Estimate, float] = {"least": -1.0, "likely": 0.0, "most": 1.0}
 
 
@@ -110,7 +109,5 @@ def _close_up_excess(geometry: Geometry, law: PowerLaw, near: NearLinks) -> csr_
 def _cheapest_sum(geometry: Geometry, law: PowerLaw, near: NearLinks) -> FarSum:
     pairs = len(geometry.targets_m) * len(geometry.sources_m)
     if pairs <= MAX_DIRECT_PAIRS and not geometry.has_boxes:
-        direct = DirectSum(geometry, law, near)
-        if direct.error.max() <= _MAX_DIRECT_ERROR:
-            return direct
+        return DirectSum(geometry, law, near)
     return MeshedSum(geometry, law, near)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pb_controller.model.arrays import Floats
+from pb_controller.solvers.large.groups import Singles
 from pb_controller.solvers.large.model import NEED, Model, Rows
-from pb_controller.solvers.large.sketch import Singles
 
 _WATCHED_WITHIN = 0.2  # of its bound: a row with more to spare sits a round out
 _IDLE_WEIGHT = 0.3
@@ -108,8 +108,7 @@ class _Duals:
         missed = rows.missed(received) + margin
         watched = np.flatnonzero((multiplier > 0) | (missed > -_WATCHED_WITHIN * rows.bound))
         # A row that still sways its farthest near beacon needs the ones beyond it exact too.
-        last_gain = rows.scale[watched] * rows.field.near_gain[watched, -1]
-        sway = multiplier[watched] * last_gain / force[rows.field.near_source[watched, -1]]
+        sway = multiplier[watched] * rows.sketch.last_near_link(watched).apply(1 / force)
         sharp = np.flatnonzero(sway > _SHARP_SWAY / care)
         most = care * _BASE_SHARP_ROWS + len(force) // 40
         sharp = sharp[np.argsort(-sway[sharp], kind="stable")[:most]]

@@ -10,45 +10,59 @@ from pb_controller.model.field import Field
 from pb_controller.solvers.large.sketch import Sketch
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 
-NEED, LIMIT = 1.0, -1.0
-_CLOSE_LINKS = 2
+# The sign of a row: a need is `received >= bound`, a limit `received <= bound`.
+NEED = 1.0
+LIMIT = -1.0
+
+_MAIN_LINKS = 2  # of a device: the beacons that would usually serve it
 _AT_REACH = 1 - 1e-12
 # Stands in for the price of a row that must hold, within the range of single precision.
 _HARD_PRICE = 1e15
+# The lower bound is tried with all multipliers scaled by each of these.
 _SHRINKS = 1 - np.array([0.0, 0.0005, 0.001, 0.002, 0.004, 0.01, 0.03, 0.1])
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Needs, `received >= bound`, or limits, `received <= bound`."""
+    """The needs, or the rows of one limit."""
 
-    name: str
+    name: str  # in a warm start
     sign: float
-    kept: Ints  # of the problem's rows
-    row_count: int  # in the problem
-    field: Field
+    field: Field  # with all of the problem's rows
+    kept: Ints  # those that can bind; every array below has one value for each
     scale: Floats
     sketch: Sketch
     bound: Floats
     price: Floats  # of missing the bound by 1
 
+    @property
+    def row_count(self) -> int:
+        """In the problem."""
+        return len(self.field.near_gain)
+
+    @property
+    def must_hold(self) -> Flags:
+        return self.price >= _HARD_PRICE
+
     def received(self, power_w: Floats) -> Floats:
-        """Erring on the side of missing the bound."""
+        """By the true gains, erring on the side of missing the bound."""
         estimate = self.field.at_least if self.sign == NEED else self.field.at_most
-        return self.scale * estimate(power_w)
+        return self.scale * estimate(power_w)[self.kept]
 
     def pull(self, multiplier: Floats) -> Floats:
         """The worth of a watt from each beacon to these rows; for needs, at the most."""
         if not multiplier.any():
             return np.zeros(self.field.source_count)
-        return self.sign * self.field.transpose_at_most(self.scale * multiplier)
+        return self.sign * self.field.transpose_at_most(self.unscaled(multiplier))
 
     def missed(self, received: Floats) -> Floats:
         return self.sign * (self.bound - received)
 
-    @property
-    def must_hold(self) -> Flags:
-        return self.price >= _HARD_PRICE
+    def unscaled(self, multiplier: Floats) -> Floats:
+        """Per row of the problem and per received watt, which does not change with the needs."""
+        spread = np.zeros(self.row_count)
+        spread[self.kept] = multiplier * self.scale
+        return spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +74,16 @@ class Model:
 
     @staticmethod
     def of(problem: Problem) -> "Model":
-        links, lower_w, upper_w = problem.links, problem.lower_w, problem.upper_w
+        links = problem.links
+        lower_w = problem.lower_w
+        upper_w = problem.upper_w
         limits = []
-        for name, (field, allowance) in zip(_limit_names(problem), problem.limits, strict=True):
+        for number, (field, allowance) in enumerate(problem.limits):
             load = field.at_most(upper_w)
-            if (load > allowance).any():
+            if (can_bind := load > allowance).any():
                 price = np.full(len(load), np.inf)
-                limits.append(
-                    _rows(name, LIMIT, field, load > allowance, load, allowance, price, upper_w)
-                )
+                name = f"limit_{number}"
+                limits.append(_rows(name, LIMIT, field, can_bind, load, allowance, price, upper_w))
 
         reach_w = links.at_least(upper_w)
         need_w = np.minimum(problem.need_w, reach_w)
@@ -86,31 +101,37 @@ class Model:
         needs = _rows("need", NEED, links, is_open, reach_w, need_w, price, upper_w)
         return Model(problem.cost_per_w, lower_w, upper_w, [needs, *limits])
 
+    @property
+    def needs(self) -> Rows:
+        return self.groups[0]
+
     @cached_property
     def useful_w(self) -> Floats:
-        """The scale of each beacon's power: what its close devices would ask of it alone."""
-        needs = self.groups[0]
-        source = needs.field.near_source[:, :_CLOSE_LINKS]
-        gain = needs.field.near_gain[:, :_CLOSE_LINKS] * needs.scale[:, None]
-        asked_w = needs.bound[:, None] / np.where(gain > 0, gain, np.inf)
+        """The scale of each beacon's power: what the devices it serves would ask of it alone."""
+        needs = self.needs
+        links = needs.sketch.near_links(np.arange(len(needs.kept)), _MAIN_LINKS)
+        asked_w = needs.bound[:, None] / np.where(links.gain > 0, links.gain, np.inf)
         useful_w = np.zeros(len(self.upper_w))
-        np.maximum.at(useful_w, source.ravel(), asked_w.ravel())
+        np.maximum.at(useful_w, links.source.ravel(), asked_w.ravel())
         useful_w = np.minimum(useful_w, self.upper_w)
         return np.where(useful_w > 0, useful_w, useful_w.max() or self.upper_w)
 
     def objective_w(self, power_w: Floats, needs_received: Floats) -> float:
-        needs = self.groups[0]
-        return float(
-            self.cost @ power_w + needs.price @ np.maximum(needs.missed(needs_received), 0.0)
-        )
+        missed = np.maximum(self.needs.missed(needs_received), 0.0)
+        return float(self.cost @ power_w + self.needs.price @ missed)
 
     def lower_bound_w(self, multipliers: list[Floats], net_cost: Floats) -> float:
-        """Weak duality: it holds for any multipliers between zero and their prices."""
+        """No answer has a lower objective, for any multipliers between zero and their prices.
+
+        By weak duality the bound is `sum(sign * bound * multiplier)`, plus the least that
+        `net_cost @ power` can be within the powers' bounds.
+        """
         bounds_w = sum(
             rows.sign * float(rows.bound @ multiplier)
             for rows, multiplier in zip(self.groups, multipliers, strict=True)
         )
-        # An idle beacon that is valued a little too highly counts at full power: shrinking helps.
+        # An idle beacon with a net cost just below zero counts at full power, which lowers the
+        # bound a lot. Slightly smaller multipliers avoid that.
         net = self.cost - np.outer(_SHRINKS, self.cost - net_cost)
         least_w = net @ self.lower_w + np.minimum(net, 0.0) @ (self.upper_w - self.lower_w)
         return float((_SHRINKS * bounds_w + least_w).max())
@@ -127,14 +148,10 @@ def _rows(
     upper_w: Floats,
 ) -> Rows:
     kept = np.flatnonzero(can_bind)
-    field, scale = field.take(kept), 1 / reach[kept]
-    sketch = Sketch(field, scale, upper_w)
+    scale = 1 / reach[kept]
+    sketch = Sketch(field, kept, scale, upper_w)
     price = np.minimum(price[kept] / scale, _HARD_PRICE)
-    return Rows(name, sign, kept, len(reach), field, scale, sketch, bound[kept] * scale, price)
-
-
-def _limit_names(problem: Problem) -> list[str]:
-    return [f"limit_{number}" for number in range(len(problem.limits))]
+    return Rows(name, sign, field, kept, scale, sketch, bound[kept] * scale, price)
 
 
 def _heard_by(links: Field, devices: Flags) -> Flags:
