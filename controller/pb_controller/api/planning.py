@@ -8,9 +8,9 @@ from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
-from pb_controller.planning.fewest import place_fewest
-from pb_controller.planning.place import Method, place
-from pb_controller.planning.progress import silent
+from pb_controller.planning.fewest import plan_site
+from pb_controller.planning.place import Method
+from pb_controller.planning.warnings import site_warnings
 from pb_proto.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,9 +25,7 @@ def plan(site: Site, beacons: int | None = None, method: str = "optimized", seed
     """
     if method not in list(Method):
         raise InputError(f"no method is called {method!r}: give {', '.join(Method)}")
-    if beacons is None:
-        return place_fewest(site, method, seed, silent)
-    return place(site, beacons, method, seed)
+    return plan_site(site, beacons, method, seed)
 
 
 class Check:
@@ -44,10 +42,11 @@ class Check:
         """Per device: the most RF power that it can get, over what it needs, less 1."""
         self.short: Flags = found.short
         """Per device: its margin is below `plan.margin`."""
+        self.warnings: list[str] = site_warnings(site)
 
     def as_dict(self) -> dict[str, Any]:
         """What `pbctl check --json` prints."""
-        return report.as_json(self._found)
+        return report.as_json(self._found, self.warnings)
 
     def table(self) -> "DataFrame":
         """One row per device."""
@@ -69,7 +68,8 @@ class Check:
 
     def __repr__(self) -> str:
         found = self._found
-        return "\n".join([*report.summary(found), *report.shortfalls(found), *report.advice(found)])
+        lines = [*report.summary(found), *report.shortfalls(found), *report.advice(found)]
+        return "\n".join([*lines, *report.warned(self.warnings)])
 
 
 def check(site: Site | FilePath) -> Check:

@@ -1,7 +1,9 @@
 """Sites from files and from arrays."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pb_controller.files import load
+from pb_controller.files.node_tables import read_site_devices
 from pb_controller.files.tables.writer import write_table
 from pb_controller.files.write import write_site
 from pb_controller.model.beacons import Beacons
@@ -28,7 +31,8 @@ def load_site(path: FilePath, settings: Mapping[str, Any] | None = None) -> Site
 
     `settings` overrides the file's, as `{"control.budget_w": 20}` or `{"control": {...}}`.
     """
-    return load.load_site(Path(path), _dotted(settings or {}))
+    with _naming_settings():
+        return load.load_site(Path(path), _dotted(settings or {}))
 
 
 def make_site(
@@ -41,7 +45,7 @@ def make_site(
     Each table is an array of x, y and maybe z in metres; a DataFrame or a dict with the columns
     of a table file; or the path of such a file. Rows without an id get d0, d1, ... or b0, b1, ...
     """
-    with TemporaryDirectory() as scratch:
+    with TemporaryDirectory() as scratch, _naming_settings():
         # By way of files, so that arrays get every check that tables get.
         folder = Path(scratch)
         tables = {
@@ -50,14 +54,13 @@ def make_site(
         }
         try:
             parsed = load.load_settings(None, _dotted(settings or {}) | tables, {"name": "site"})
-            device_nodes = load.read_devices(parsed.devices, parsed)
+            parsed, device_nodes = read_site_devices(parsed)
             beacon_nodes = Beacons.build([], np.zeros((0, 3)), parsed.beacon)
             if beacons is not None:
                 beacon_nodes = load.read_beacons(parsed.beacons, parsed)
             return load.assemble_site(parsed, device_nodes, beacon_nodes)
         except InputError as error:
-            message = str(error).replace(scratch + os.sep, "")
-            raise InputError(message.replace("command line: ", "settings: ")) from None
+            raise InputError(str(error).replace(scratch + os.sep, "")) from None
 
 
 def save_site(site: Site, folder: FilePath) -> None:
@@ -71,6 +74,15 @@ def as_site(site: Site | FilePath) -> Site:
     if not len(loaded.beacons):
         raise InputError("the site has no beacons yet; pb_controller.plan(site) places them")
     return loaded
+
+
+@contextmanager
+def _naming_settings() -> Iterator[None]:
+    """The loader takes overrides for command-line flags, and says so in its errors."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(re.sub("^(command line:|--set) ", "settings: ", str(error))) from None
 
 
 def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 ScenarioChoice: TypeAlias = FilePath | Mapping[str, Any] | None
 
-MAX_TRACE_VALUES = 200_000_000  # 1.6 GB
+MAX_TRACE_VALUES = 100_000_000  # of slots times nodes: 1.7 GB
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +46,14 @@ class Run:
     site: Site = field(repr=False)
     power_w: Floats = field(repr=False)
     """(slots, beacons): the mean power that each beacon radiated."""
+    supply_w: Floats = field(repr=False)
+    """(slots, beacons): the mean power that each drew from its supply."""
     energy_j: Floats = field(repr=False)
     """(slots, devices): the true energy at the end of each slot."""
     in_outage: Flags = field(repr=False)
     """(slots, devices)."""
+    packets: Floats = field(repr=False)
+    """(slots, devices): how many each batteryless tag sent."""
     events: list[Event] = field(repr=False)
 
     @property
@@ -115,12 +119,17 @@ class Traces:
             )
         self._site = site
         self._power_w = np.zeros((slots, len(site.beacons)))
+        self._supply_w = np.zeros((slots, len(site.beacons)))
+        self._packets = np.zeros((slots, len(site.devices)))
         self._energy_j = np.zeros((slots, len(site.devices)))
         self._in_outage = np.zeros((slots, len(site.devices)), dtype=bool)
 
     def recording(self, run: Iterable[Step]) -> Iterator[Step]:
         for row, step in enumerate(run):
             self._power_w[row] = step.beacon_power_w
+            aired = step.radiated
+            self._supply_w[row] = self._site.beacons.supply_w(aired.level_w, aired.duty)
+            self._packets[row] = step.packets
             self._energy_j[row] = step.energy_j
             self._in_outage[row] = step.in_outage
             yield step
@@ -134,6 +143,8 @@ class Traces:
             outage=result.outage,
             site=self._site,
             power_w=self._power_w,
+            supply_w=self._supply_w,
+            packets=self._packets,
             energy_j=self._energy_j,
             in_outage=self._in_outage,
             events=result.events,
@@ -145,6 +156,7 @@ def trace_columns(run: Run) -> dict[str, NDArray[Any]]:
         "slot": np.arange(1, len(run.power_w) + 1),
         "time_s": run.time_s,
         "total_power_w": run.power_w.sum(axis=1),
+        "total_supply_w": run.supply_w.sum(axis=1),
         "min_energy_j": run.energy_j.min(axis=1),
         "mean_energy_j": run.energy_j.mean(axis=1),
         "devices_in_outage": run.in_outage.sum(axis=1),

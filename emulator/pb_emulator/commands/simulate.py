@@ -96,6 +96,8 @@ def _print_result(result: Result) -> None:
     print(
         f"outage      {result.outage:.3%} ({result.outages} of {result.device_slots} device-slots)"
     )
+    if result.least_tag_rate is not None:
+        print(f"tags        the worst sent at {result.least_tag_rate:.0%} of its wanted rate")
     print(f"rejected    {result.reports_rejected} of {result.reports} reports")
     # The first event of each kind about each node is shown; the rest repeat it.
     firsts = {(event.kind, event.id): event for event in reversed(result.events)}
@@ -116,6 +118,8 @@ def _write(run: Run, traces: Path | None, plot: Path | None) -> None:
             archive,
             time_s=run.time_s,
             power_w=run.power_w,
+            supply_w=run.supply_w,
+            packets=run.packets,
             energy_j=run.energy_j,
             in_outage=run.in_outage,
             beacon_ids=run.site.beacons.ids,

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pb_controller.core.demand import predictive_demand
+from pb_controller.core.charging import predictive_demand
 from pb_controller.core.policies import DEFAULT
 from pb_controller.core.policies.base import Decision, Situation
 from pb_controller.core.policies.user_view import View
@@ -55,7 +55,7 @@ class UserPolicy:
         # A stop, an override and a dead beacon are all in these bounds.
         power_w = np.clip(asked_w, supply.lower_w, supply.upper_w)
         # Whatever the policy aims at, a device is called short by the default's measure.
-        demand = predictive_demand(situation.site, state, supply.reach_w, supply.upper_w)
+        demand = predictive_demand(situation.site, state, supply)
         return Decision(Solution(power_w, 0.0, state.warm_start), demand, state)
 
     def close(self) -> None:

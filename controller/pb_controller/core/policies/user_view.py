@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pb_controller.core.demand import expected_draw_w
+from pb_controller.core.outlook import expected_draw_w
 from pb_controller.core.policies.base import Situation
 from pb_controller.model.arrays import Floats
 from pb_controller.model.devices import reserve_j
