@@ -36,7 +36,7 @@ def run(sites, options, scratch, whole):
     """Each site on a broker of its own, bridged to a hub."""
     hub, lived, level_w, worst_w_m2 = free_port(), defaultdict(list), {}, [0.0]
     offset_m = np.array(whole.settings.exposure.points)[:, None] - whole.beacons.position_m
-    density_per_w = whole.settings.radio.density_law(np.linalg.norm(offset_m, axis=2))
+    density_per_w = whole.density.law(whole.standard_beacon_gain)(np.linalg.norm(offset_m, axis=2))
 
     def on_air(_topic, payload, _retained):
         air = json.loads(payload)

@@ -10,15 +10,16 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+from pb_controller.model.density import Density
 from pb_controller.model.far import field as far_field
 from pb_controller.model.field import Field
-from pb_controller.model.radio import density_law, link_law
+from pb_controller.model.radio import link_law
 from pb_controller.solvers import simplex
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 from support.scatter import exact_gains, scatter
 
-LINK_LAW, DENSITY_LAW = link_law(2.4e9, 2.7, 24), density_law(6)
+LINK_LAW, DENSITY_LAW = link_law(2.4e9, 2.7, 24), Density().law(6)
 SMALL, LARGE = (40, 12), (720, 216)
 LAYOUTS = ["uniform", "clustered", "stacked"]
 TWISTS = ["soft", "budget", "exposure", "dead", "fixed", "learned", "costs"]

@@ -110,7 +110,7 @@ def test_a_small_field_is_exact():
     )
 
 
-@pytest.mark.parametrize(("targets", "sources"), [(3000, 900), (12_000, 3600)])
+@pytest.mark.parametrize(("targets", "sources"), [(6000, 1800), (12_000, 3600)])
 def test_memory_is_far_below_a_matrix(targets, sources):
     points_m = scatter("uniform", targets, sources)
     tracemalloc.start()

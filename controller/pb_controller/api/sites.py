@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from pb_controller.files import load
 from pb_controller.files.node_tables import read_site_devices
+from pb_controller.files.scales import question_site
 from pb_controller.files.tables.writer import write_table
 from pb_controller.files.write import write_site
 from pb_controller.model.beacons import Beacons
@@ -58,9 +59,11 @@ def make_site(
             beacon_nodes = Beacons.build([], np.zeros((0, 3)), parsed.beacon)
             if beacons is not None:
                 beacon_nodes = load.read_beacons(parsed.beacons, parsed)
-            return load.assemble_site(parsed, device_nodes, beacon_nodes)
+            site = load.assemble_site(parsed, device_nodes, beacon_nodes)
         except InputError as error:
             raise InputError(str(error).replace(scratch + os.sep, "")) from None
+    question_site(site, Path("make_site"))
+    return site
 
 
 def save_site(site: Site, folder: FilePath) -> None:
