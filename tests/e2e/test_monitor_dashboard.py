@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from pb_controller.files.load import load_site
 from pb_controller.monitor.retained.bulk import make_layout
 from support.rig import PATIENCE_S, eventually
 from support.sites import make_site
+from support.two_rooms import write_two_rooms
 
 MARKUP = "<img src=x onerror=alert(1)>&amp;"
 pytestmark = [
@@ -27,6 +29,21 @@ COLOURS_ON_MAP = """() => {
   const count = (r, g, b) =>
     data.filter((v, n) => v == r && data[n + 1] == g && data[n + 2] == b).length;
   return { full: count(0x1f, 0x6f, 0xd0), empty: count(0xc8, 0x42, 0x0a) };
+}"""
+# The mean place of the pixels that pass a test of their colour, in shares of the canvas.
+PLACE_ON_MAP = """(colour) => {
+  const map = document.getElementById("map");
+  const { data } = map.getContext("2d").getImageData(0, 0, map.width, map.height);
+  const passes = {
+    red: (r, g, b) => r > 240 && g < 20 && b < 20,
+    green: (r, g, b) => g > r + 30 && g > b,
+  }[colour];
+  let count = 0, x = 0, y = 0;
+  for (let n = 0; n < data.length / 4; n++) {
+    if (!passes(...data.subarray(4 * n, 4 * n + 3))) continue;
+    count++, x += n % map.width, y += n / map.width;
+  }
+  return count && [x / count / map.width, y / count / map.height];
 }"""
 
 
@@ -136,3 +153,36 @@ def test_one_empty_device_shows_among_ten_thousand_and_can_be_found(rig, page):
     page.keyboard.press("Enter")
     expect(page.locator("#node-facts")).to_contain_text("Charge now0%")
     eventually(lambda: page.evaluate(COLOURS_ON_MAP)["empty"] > 5 * pixels["empty"], "a zoom")
+
+
+def test_it_draws_the_floor_and_has_a_nodes_past_from_before_it_started(rig, page):
+    rig.start_broker()
+    rig.site = load_site(write_two_rooms(rig.site_dir, rig.port))
+    seen = rig.watch().ready()
+    rig.controller()
+    for _ in range(8):
+        seen.next("slot")
+        seen.send("device/d0/battery", {"energy_j": 0.1})
+    seen.next("summary")
+    assert rig.kill("controller", signal.SIGTERM) == 0
+
+    page.goto(serve(rig)[0])
+    expect(page.locator("#supply-note")).to_contain_text("calculated")
+    image_corner = eventually(lambda: page.evaluate(PLACE_ON_MAP, "red"))
+    covered = eventually(lambda: page.evaluate(PLACE_ON_MAP, "green"))
+    assert image_corner[0] < covered[0] < 0.5 and image_corner[1] < covered[1] < 0.5
+    page.locator("#coverage").select_option("")
+    eventually(lambda: not page.evaluate(PLACE_ON_MAP, "green"))
+
+    for node_id, unit in (("d0", "battery, J"), ("b0", "power, W")):
+        page.get_by_role("searchbox").fill(node_id)
+        page.keyboard.press("Enter")
+        for period in ("day", "week"):
+            title = re.compile(f"{node_id}, last {period}: .*{unit}")
+            expect(page.locator(f"#{period}-title")).to_have_text(title)
+            expect(page.locator(f"#{period}-chart")).not_to_have_attribute("data-points", "0")
+
+    shutil.rmtree(rig.site_dir / "state")
+    page.get_by_role("searchbox").fill("d1")
+    page.keyboard.press("Enter")
+    expect(page.locator("#history-problem")).to_contain_text("No history")

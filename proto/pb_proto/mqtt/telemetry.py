@@ -43,7 +43,7 @@ class DeviceInfo(Message):
     basis: Basis | None = None
     """What `energy_j` rests on: a reading in this slot, an earlier one, or the model alone."""
     measured_ago_s: float | None = None
-    """Site seconds from its last believed reading to `slot`. Absent if there was none."""
+    """Site seconds from its last believed reading to `slot`. Absent if none is still believed."""
     reserve_j: float | None = None
     """The energy that it should not fall below."""
     ambient_w: float | None = None

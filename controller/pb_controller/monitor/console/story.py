@@ -197,7 +197,7 @@ def _battery_facts(info: DeviceInfo) -> Iterator[tuple[str, str]]:
     if info.empty_in_s is not None and not assumed:
         yield "Lasts", f"about {duration(info.empty_in_s)} with the beacons off"
     yield "Heard", _ago(info.heard_ago_s)
-    if info.basis is not None and info.measured_ago_s != info.heard_ago_s:
+    if info.measured_ago_s not in (None, info.heard_ago_s):
         yield "Measured", _ago(info.measured_ago_s)
 
 

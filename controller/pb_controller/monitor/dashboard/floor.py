@@ -23,7 +23,7 @@ from pb_proto.mqtt.telemetry import Layout, Snapshot
 _MOST_DEVICES = 20_000  # a larger site takes long to read, and its map is too dense for walls
 _MOST_COVERAGE_BEACONS = 500  # with more, the grid below no longer resolves one beacon
 _GRID_POINTS = 16_000
-_MARGIN_M = 1.0  # of coverage around the nodes, on a site without walls
+_MARGIN_M = 3.0  # of coverage around the nodes, on a site without walls
 _MOST_IMAGE_BYTES = 32 * 1024 * 1024
 _IMAGE_TYPES = {b"\x89PNG\r\n\x1a\n": "image/png", b"\xff\xd8\xff": "image/jpeg"}
 _DOWN_BIT = 32  # in a snapshot's `beacon_trouble`

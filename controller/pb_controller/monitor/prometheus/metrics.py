@@ -124,7 +124,7 @@ def _by_id(
     """A node whose value is NaN has no series."""
     if len(ids) <= MAX_LABELLED_NODES and len(rows := np.flatnonzero(np.isfinite(values))):
         family = GaugeMetricFamily(f"pb_{kind}_{name}", meaning, labels=[kind])
-        for row in rows:
+        for row in rows.tolist():
             family.add_metric([ids[row]], float(values[row]))
         yield family
 

@@ -9,6 +9,7 @@ import { NodePanel } from "./node.js";
 const POLL_MS = 400;
 const HIDDEN_POLL_MS = 4000;
 const ZOOM_STEP = 1.6;
+const SAME_EVENT_S = 2; // the history and the dashboard each note their own time for an event
 
 const map = new FloorMap($("map"), (node) => select(node, false));
 const panel = new NodePanel();
@@ -76,8 +77,16 @@ function showTroubled({ troubled, troubled_count: count, census }) {
   fill("troubled", ...rows);
 }
 
+/** The selected node's recorded events, and then those too new to have been recorded. */
+function eventsOfNode() {
+  const recordedUntil = Math.max(0, ...panel.events.map((event) => event.unix_s));
+  const recorded = (event) => event.unix_s <= recordedUntil
+    || panel.events.some((old) => old.kind === event.kind && event.unix_s - old.unix_s < SAME_EVENT_S);
+  return [...panel.events, ...latest.events.filter((event) => event.id === map.selected.id && !recorded(event))];
+}
+
 function showEvents() {
-  const events = (panel.events ?? latest.events).toSorted((a, b) => a.unix_s - b.unix_s).reverse();
+  const events = (panel.events ? eventsOfNode() : latest.events).toSorted((a, b) => a.unix_s - b.unix_s).reverse();
   const rows = events.map(({ unix_s, kind, id, reason }) =>
     make("li", [make("time", clock(unix_s)), make("b", words(kind)), ` ${id ?? ""}`, make("small", reason)]));
   fill("events-title", panel.events ? `Events of ${map.selected.id}, last week` : "Events");
