@@ -6,21 +6,25 @@ import random
 import resource
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
 import time
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pb_controller.core.state import initial_state
+from pb_controller.core.state import ACTIVITY, ENERGY, FACTORS, initial_state
 from pb_controller.files.keys import read_public
 from pb_controller.ledger.audit import Auditor
 from pb_controller.ledger.verify import verify
+from pb_controller.model.antennas import Pattern
+from pb_controller.model.harvester import MeasuredCurve
+from pb_controller.model.walls import Walls
 from pb_controller.model.waveform import Waveform
 from pb_controller.model.zones import ZoneMap
 from pb_controller.store import recorder as recorder_module
@@ -30,8 +34,7 @@ from pb_controller.store.packing import Damaged, flatten, pack, unpack
 from pb_controller.store.recorder import Recorder
 from pb_controller.store.records import SlotRecord
 from pb_controller.store.replay import replay
-from support.journals import STORED, Books, edit, slots_of, small_site
-from support.rig import cli
+from support.journals import STORED, Books, edit, pbctl, slots_of, small_site
 from support.sites import ROOT
 
 
@@ -58,6 +61,7 @@ def assert_same_knowledge(state, expected):
     np.testing.assert_equal(state.fleet.level_w, expected.fleet.level_w)
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_instant_loses_no_committed_slot(tmp_path, slots, monkeypatch):
     """Checkpoints and pruning come every few slots, so that kills land in those too."""
     monkeypatch.setattr(recorder_module, "CHECKPOINT_SLOTS", 3)
@@ -103,7 +107,7 @@ def test_a_file_that_was_only_just_made_is_empty_and_not_damaged(tmp_path, slots
 def test_replay_is_identical_or_names_the_first_difference(tmp_path, slots):
     site = small_site(tmp_path)
     Books(site).write(slots[:20])
-    shown = cli("pbctl", "replay", tmp_path, "--show")
+    shown = pbctl("replay", tmp_path, "--show")
     assert "20 slots replayed, 1 to 20: identical" in shown.stderr
     assert json.loads(shown.stdout.splitlines()[4])["power_w"] == list(slots[4][1].setpoints.mean_w)
 
@@ -113,7 +117,7 @@ def test_replay_is_identical_or_names_the_first_difference(tmp_path, slots):
         return replace(record, setpoints=Waveform(level_w, record.setpoints.duty))
 
     Books(site).write(slots[20:30], nudged)
-    failed = cli("pbctl", "replay", tmp_path, expect=1)
+    failed = pbctl("replay", tmp_path, expect=1)
     assert "first difference in slot 27: power_w of b2 was" in failed.stderr
 
 
@@ -189,6 +193,7 @@ life(slots[15:])
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk_and_a_read_only_one_still_give_the_state(tmp_path):
     private = ["unshare", "--map-root-user", "--mount"]
     trial = [*private, "mount", "-t", "tmpfs", "none", tmp_path]
@@ -238,7 +243,7 @@ def test_a_newer_format_is_refused_and_left_as_it_is(tmp_path, slots):
     assert books.recorder.recover(lambda: None) is None
     assert books.write(slots[3:6]).kinds == ["journal_failed"]
     assert f"its format is {FORMAT_VERSION + 1}" in books.events[0].reason
-    assert "its format is" in cli("pbctl", "replay", tmp_path, expect=2).stderr
+    assert "its format is" in pbctl("replay", tmp_path, expect=2).stderr
     assert path.read_bytes() == content
 
 
@@ -277,10 +282,116 @@ def test_what_an_older_release_did_not_store_takes_its_default(tmp_path, slots):
     np.testing.assert_equal(old_state.belief.mean, state.belief.mean)
 
 
-def test_a_checkpoint_keeps_the_map_of_zones(tmp_path, slots):
-    zones = ZoneMap(np.array(["b0", "x"]), np.array(["lab", "hall"]), np.eye(2, 3), np.ones(2))
-    site = Checkpoint(pack_checkpoint(replace(small_site(tmp_path), zones=zones), slots[0][0])).site
-    np.testing.assert_equal(vars(site.zones), vars(zones))
+def test_a_checkpoint_keeps_every_field_of_the_site_and_the_state(tmp_path, slots):
+    site = small_site(tmp_path, beacon={"pattern": "a.b/panel.msi", "azimuth_deg": 90})
+    site = replace(
+        site,
+        zones=ZoneMap(np.array(["b0", "x"]), np.array(["lab", "hall"]), np.eye(2, 3), np.ones(2)),
+        walls=Walls(np.array([[[2.5, -1], [2.5, 3]]]), np.array([7.0]), np.array(["concrete"])),
+        patterns={"a.b/panel.msi": Pattern(8.0, np.linspace(0, 20, 360), np.zeros(360))},
+        measured_gains={("d0", "b1"): 1e-4},
+        voltage_tables={"cell.csv": np.array([[2.0, 0], [3, 1]])},
+        curves={"": MeasuredCurve(np.array([1e-4, 1e-2]), np.array([1e-5, 5e-3]))},
+    )
+    state = slots[9][0]
+    assert state.warm_start
+    checkpoint = Checkpoint(pack_checkpoint(site, state))
+    for entry in fields(site):
+        kept = getattr(checkpoint.site, entry.name)
+        given = getattr(site, entry.name)
+        if entry.name == "curves":
+            np.testing.assert_equal(kept[""].points_out_w, given[""].points_out_w)
+        elif entry.name != "settings":
+            np.testing.assert_equal(flatten(kept, ""), flatten(given, ""))
+    assert checkpoint.settings.model_dump() == site.settings.model_dump()
+    np.testing.assert_equal(checkpoint.site.links.near_gain, site.links.near_gain)
+    np.testing.assert_equal(flatten(checkpoint.state, ""), flatten(state, ""))
+
+
+def test_what_the_first_release_learned_is_carried_into_the_present_state():
+    with closing(
+        sqlite3.connect(f"file:{STORED}/journal-1/{FILE_NAME}?immutable=1", uri=True)
+    ) as db:
+        items = unpack(db.execute("SELECT data FROM checkpoint").fetchone()[0])
+    # Its columns were the energy, the activity, four links' factors and the rest's.
+    learned = np.tile([0.4, 0.3, 0.5, 0.8, 1.3, 1.0, 1.1], (4, 1))
+    items["state.belief.mean"] = learned
+    items["state.trust.distrust"] = np.array([0, 7, 0, 0])
+    items["state.record.seq"] = np.array([5.0, 6, 7, 8])
+    checkpoint = Checkpoint(pack(items))
+    state = checkpoint.state
+    assert checkpoint.format == 1
+    assert state.trust.distrust.tolist() == [0, 7, 0, 0]
+    assert state.record.seq.tolist() == [5, 6, 7, 8]
+    np.testing.assert_equal(state.belief.mean[:, [ENERGY, ACTIVITY]], learned[:, :2])
+    for row in range(4):
+        then = dict(zip(items["state.belief.link_beacon"][row, :3], learned[row, 2:], strict=False))
+        now = dict(
+            zip(state.belief.link_beacon[row], state.belief.mean[row, FACTORS], strict=False)
+        )
+        assert now == then
+    shapes = [
+        {name: np.shape(item) for name, item in flatten(each, "").items()}
+        for each in (state, initial_state(checkpoint.site))
+    ]
+    assert shapes[0] == shapes[1]
+
+
+def test_replay_reads_the_slots_of_the_first_release_and_recomputes_the_later(tmp_path, slots):
+    site = small_site(tmp_path)
+    shutil.copytree(STORED / "journal-1", site.settings.state_dir)
+    content = (site.settings.state_dir / FILE_NAME).read_bytes()
+    shown = pbctl("replay", tmp_path, "--show")
+    assert [json.loads(line)["slot"] for line in shown.stdout.splitlines()] == [1, 2, 3, 4, 5, 6]
+    assert "6 slots read, 1 to 6: intact, but not recomputed" in shown.stderr
+    assert "identical" not in shown.stderr
+    assert (site.settings.state_dir / FILE_NAME).read_bytes() == content
+
+    Books(site).write(slots[6:9])
+    assert "3 slots replayed, 7 to 9: identical" in pbctl("replay", tmp_path).stdout
+    with closing(sqlite3.connect(site.settings.state_dir / FILE_NAME)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (FORMAT_VERSION,)
+    edit(site, "UPDATE block SET body = ? WHERE height = 3", slots[2][1].packed())
+    assert "block 3 was altered" in pbctl("replay", tmp_path, expect=1).stderr
+
+
+def test_replay_imports_no_policy_that_a_journal_names(tmp_path, slots):
+    site = small_site(tmp_path)
+    control = site.settings.control.model_copy(update={"policy": "no_such_module:policy"})
+    theirs = replace(site, settings=site.settings.model_copy(update={"control": control}))
+
+    def flat(record):
+        last = record.inputs.slot == 5
+        return replace(record, setpoints=Waveform.steady(np.ones(3))) if last else record
+
+    Books(theirs).write(slots[:5], flat)
+    said = pbctl("replay", tmp_path).stdout
+    assert "5 slots were decided by the user's policy no_such_module:policy" in said
+
+
+def test_a_read_only_copy_with_a_log_but_no_index_shows_every_block(tmp_path, slots):
+    site = small_site(tmp_path)
+    Books(site).write(slots[:15])
+    recorder = Recorder(site.settings.state_dir, pytest.fail)
+    for before, record, _ in slots[15:50]:
+        recorder.record(site, before, record)
+    copy = tmp_path / "copy"
+    shutil.copytree(site.settings.state_dir, copy, ignore=shutil.ignore_patterns("*-shm"))
+    recorder.close()
+    content = {path.name: path.read_bytes() for path in copy.iterdir()}
+    assert content[f"{FILE_NAME}-wal"]
+    for path in copy.iterdir():
+        path.chmod(0o444)
+    copy.chmod(0o555)
+    # Permissions do not hold root back, but a link to nowhere keeps anyone from making the index.
+    if os.geteuid() == 0:
+        (copy / f"{FILE_NAME}-shm").symlink_to(tmp_path / "nowhere" / "index")
+    try:
+        said = pbctl("verify", tmp_path, "--set", f"state_dir={copy}").stdout
+    finally:
+        copy.chmod(0o755)
+    assert "blocks 1 to 50 are intact" in said
+    assert {path.name: path.read_bytes() for path in copy.iterdir() if path.exists()} == content
 
 
 @given(st.lists(st.floats()), st.text(), st.binary())

@@ -28,8 +28,7 @@ from pb_controller.store.records import Relayed
 from pb_proto.errors import InputError
 from pb_proto.ledger.blocks import digest
 from pb_proto.ledger.merkle import Tree, root_of
-from support.journals import Books, edit, slots_of, small_site
-from support.rig import cli
+from support.journals import Books, edit, pbctl, slots_of, small_site
 
 
 @pytest.fixture(scope="module")
@@ -113,7 +112,7 @@ def test_a_block_with_its_own_hashes_mended_is_exposed_by_the_next(tmp_path, slo
     header = block.header.model_copy(update={"body": digest(body)}).encode()
     script = "UPDATE block SET body = ?, header = ?, hash = ? WHERE height = 5"
     edit(site, script, body, header, digest(header))
-    assert "block 5 was altered" in cli("pbctl", "verify", tmp_path, expect=1).stderr
+    assert "block 5 was altered" in pbctl("verify", tmp_path, expect=1).stderr
 
 
 def test_blocks_are_final_with_a_quorum_and_a_stall_is_told(tmp_path, slots):
@@ -217,28 +216,24 @@ def test_a_beacon_cannot_accuse_with_a_head_that_it_made_up(tmp_path, slots):
     assert check(site, books.heads | {"b0": made_up}).heads_unusable == ["b0"]
 
 
-@pytest.mark.slow
 def test_verify_after_pruning_against_saved_heads(tmp_path, slots):
     site, saved = small_site(tmp_path, keys=True, journal={"max_mb": 0.1}), tmp_path / "heads.txt"
     books = Books(site).write(slots)
     lines = [f"pb/lab/beacon/{n}/head {h.encode().decode()}\n" for n, h in books.heads.items()]
     saved.write_text("".join(lines))
-    found = json.loads(cli("pbctl", "verify", tmp_path, "--heads-file", saved, "--json").stdout)
+    found = json.loads(pbctl("verify", tmp_path, "--heads-file", saved, "--json").stdout)
     assert found["final"] == 81 - found["first_block"] < 80
     saved.write_text(lines[0])
-    failed = cli("pbctl", "verify", tmp_path, "--heads-file", saved, expect=1)
+    failed = pbctl("verify", tmp_path, "--heads-file", saved, expect=1)
     assert "too few usable heads" in failed.stderr
 
 
-@pytest.mark.slow
 def test_export_sums_a_period_and_is_safe_in_a_spreadsheet(tmp_path, slots):
     site = small_site(tmp_path, keys=True, names=("=2*3", "@x", "-1", 'a,"b'))
     books = Books(site).write(slots[:6])
     books.absent = {"b0", "b2"}
     books.write(slots[6:12])
-    done = cli(
-        "pbctl", "export", tmp_path, "--from-slot", 3, "--to-slot", 9, "--from", "2020-01-01"
-    )
+    done = pbctl("export", tmp_path, "--from-slot", 3, "--to-slot", 9, "--from", "2020-01-01")
     rows = list(csv.DictReader(io.StringIO(done.stdout)))
     assert [row["id"] for row in rows] == ["b0", "b1", "b2", "'=2*3", "'@x", "'-1", 'a,"b']
     assert {row["slots"] for row in rows} == {"7"}
@@ -248,7 +243,7 @@ def test_export_sums_a_period_and_is_safe_in_a_spreadsheet(tmp_path, slots):
     assert float(rows[0]["final_j"]) == pytest.approx(120 * sum(power_w[1:5]))
     delivered_j = sum(record.delivered_j[0] for _, record, _ in slots[2:9])
     assert float(rows[3]["energy_j"]) == pytest.approx(delivered_j, abs=1e-6)
-    assert "no slot" in cli("pbctl", "export", tmp_path, "--to", "2020-01-01", expect=1).stderr
+    assert "no slot" in pbctl("export", tmp_path, "--to", "2020-01-01", expect=1).stderr
 
     edit(site, "UPDATE block SET body = ? WHERE height = 4", inflated(slots[3][1]).packed())
     with reading_journal(site.settings) as journal, pytest.raises(Damaged, match="block 4"):
@@ -257,7 +252,7 @@ def test_export_sums_a_period_and_is_safe_in_a_spreadsheet(tmp_path, slots):
 
 def test_one_command_sets_keys_up_and_a_second_run_keeps_them(tmp_path):
     site, folder = small_site(tmp_path), tmp_path / "keys"
-    assert "beacons 3, devices 1" in cli("pbctl", "keys", tmp_path, "--device", "d2").stdout
+    assert "beacons 3, devices 1" in pbctl("keys", tmp_path, "--device", "d2").stdout
     assert tomllib.loads((tmp_path / "site.toml").read_text())["ledger"] == {"keys": "keys"}
     assert {stat.S_IMODE(path.stat().st_mode) for path in folder.glob("*secret*")} == {0o600}
     public, device_key = read_public(folder), read_secrets(folder, "devices")["d2"]
@@ -268,6 +263,34 @@ def test_one_command_sets_keys_up_and_a_second_run_keeps_them(tmp_path):
     assert (read_public(folder), read_secrets(folder, "devices")["d2"]) == (public, device_key)
     with pytest.raises(InputError, match="--renew nobody"):
         make_keys(site, folder, (), ["nobody"])
+
+
+def test_keys_and_export_keep_what_they_replace(tmp_path, slots):
+    site = small_site(tmp_path)
+    folder = tmp_path / "keys"
+    site_text = (tmp_path / "site.toml").read_bytes()
+    pbctl("keys", tmp_path, "--device", "d0")
+    assert (tmp_path / "site.toml.bak").read_bytes() == site_text
+    pbctl("keys", tmp_path, "--device", "d1")
+    assert not list(folder.glob("*.bak"))
+
+    old_secrets = (folder / "devices.secret.json").read_bytes()
+    assert "devices.secret.json.bak" in pbctl("keys", tmp_path, "--renew", "d0").stderr
+    assert (folder / "devices.secret.json.bak").read_bytes() == old_secrets
+    assert (folder / "devices.secret.json").read_bytes() != old_secrets
+    assert {stat.S_IMODE(path.stat().st_mode) for path in folder.glob("*secret*")} == {0o600}
+
+    # The secrets are on the nodes by now, so a lost list of public keys must not renew them.
+    public = read_public(folder)
+    (folder / "public.json").unlink()
+    pbctl("keys", tmp_path)
+    assert read_public(folder) == public
+
+    Books(site).write(slots[:2])
+    (tmp_path / "bill.csv").write_text("mine")
+    pbctl("export", tmp_path, "-o", tmp_path / "bill.csv")
+    assert (tmp_path / "bill.csv.bak").read_text() == "mine"
+    assert (tmp_path / "bill.csv").read_text().startswith("kind,id,energy_j")
 
 
 @pytest.mark.parametrize(
@@ -295,6 +318,7 @@ def test_a_lost_or_garbled_key_file_is_an_error_that_quotes_no_key(tmp_path):
         load_keyring(site.settings)
 
 
+@pytest.mark.slow
 def test_a_plain_site_does_not_import_cryptography(tmp_path, slots):
     Books(small_site(tmp_path)).write(slots[:2])
     program = f"""

@@ -13,8 +13,8 @@ from pb_controller.store.journal import reading_journal
 from pb_controller.store.records import SlotRecord
 from pb_proto.ledger.mac import report_mac
 from pb_proto.mqtt.messages import Report
-from support.journals import edit, small_site
-from support.rig import cli, eventually
+from support.journals import edit, pbctl, small_site
+from support.rig import eventually
 from support.sites import ROOT
 
 SCENARIO = ROOT / "examples/scenarios/dishonest-beacon.toml"
@@ -46,20 +46,19 @@ def test_a_dishonest_beacon_is_named_and_the_ledger_holds(rig):
     rig.controller(name="second")
     eventually(lambda: sum(summary["term"] > 1 for summary in watcher.all("summary")) > 4)
     assert rig.kill("second", signal.SIGTERM) == 0
-    found = json.loads(cli("pbctl", "verify", rig.site_dir, "--heads", "--json").stdout)
+    found = json.loads(pbctl("verify", rig.site_dir, "--heads", "--json").stdout)
     assert len(found["heads_agreeing"]) == 15
     assert found["signed"] == found["last_block"]
     assert found["final"] > found["last_block"] / 2
-    assert "identical" in cli("pbctl", "replay", rig.site_dir).stdout
+    assert "identical" in pbctl("replay", rig.site_dir).stdout
     with reading_journal(rig.site.settings) as journal:
         assert SlotRecord.unpacked(journal.head().body).relayed.suspicion[7].max() >= NAMED_AT
 
     edit(rig.site, "DELETE FROM block WHERE height > 10")
-    assert (
-        "block 11 was removed" in cli("pbctl", "verify", rig.site_dir, "--heads", expect=1).stderr
-    )
+    assert "block 11 was removed" in pbctl("verify", rig.site_dir, "--heads", expect=1).stderr
 
 
+@pytest.mark.slow
 def test_control_needs_neither_a_journal_nor_signatures_and_takes_keys_on_reload(rig):
     watcher = rig.up(small_site(rig.site_dir, speed=1200))
     (rig.site_dir / "state").mkdir()

@@ -4,13 +4,20 @@ Run as `PYTHONPATH=tests python -m support.journals`, it makes the stored journa
 format. Once a format is released, its stored journal must never be made again.
 """
 
+import io
 import shutil
 import sqlite3
 import tempfile
-from contextlib import closing
+from contextlib import closing, redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
+import pytest
+import structlog
+
+from pb_controller.__main__ import main
 from pb_controller.core.state import initial_state
 from pb_controller.daemon.countersigning import Countersigning
 from pb_controller.daemon.interface import FileSignatures, Publish, Record
@@ -122,6 +129,24 @@ class Books:
     @property
     def kinds(self):
         return [event.kind for event in self.events]
+
+
+def pbctl(*arguments, expect=0):
+    """As `rig.cli`, but in this process, which saves seconds."""
+    stdout = io.StringIO()
+    stderr = io.StringIO()
+    logging = structlog.get_config()
+    with (
+        mock.patch("sys.argv", ["pbctl", *map(str, arguments)]),
+        redirect_stdout(stdout),
+        redirect_stderr(stderr),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    structlog.configure(**logging)
+    done = SimpleNamespace(stdout=stdout.getvalue(), stderr=stderr.getvalue())
+    assert ended.value.code == expect, done.stdout + done.stderr
+    return done
 
 
 def edit(site, script, *values):
