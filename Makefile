@@ -61,20 +61,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # The stamp is named after the extra that it stands for.
-$(VENV)/.all $(VENV)/.dev $(VENV)/.# `make demo` and `make test` in a bare container, and then here the tests that were skipped there.
-test-readme: | $(BIN)/pip
-	$(BIN)/python .ci/try-readme $(SKIPPED)
-
-test-skipped: $(VENV)/.dev
-	test -f $(SKIPPED)
-	test ! -s $(SKIPPED) || $(BIN)/pytest -n 3 --dist worksteal -m 'not containers and not slow' @$(SKIPPED)
-
-# Pins what pyproject.toml has gained, and keeps the other pins. UPGRADE=--upgrade renews them all.
-constraints: $(VENV)/.dev
-	$(BIN)/python -m uv pip compile --quiet --system-certs --python-version 3.11 --extra mutate \
-	    --no-annotate --custom-compile-command 'make constraints' $(UPGRADE) \
-	    -o constraints.txt pyproject.toml
-
-mutate: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.all $(VENV)/.dev $(VENV)/.mutate: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	.ci/install $(BIN)/python -e '.[$*]'
 	@touch $@

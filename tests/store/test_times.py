@@ -55,7 +55,7 @@ def test_words_name_a_stretch_of_local_time(zone, text):
     "text", ["", "7", "01/02/2030", "hours", "25:00", "13pm", "2030-13", "99999y", "500ms", "soon"]
 )
 def test_what_is_ambiguous_or_impossible_is_refused_with_examples(text):
-    with pytest.raises(InputError, match="--from .*such as yesterday"):
+    with pytest.raises(InputError, match=r"--from .*such as yesterday"):
         parse_stretch("--from", text, NOW_S)
 
 

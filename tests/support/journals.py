@@ -135,7 +135,6 @@ def pbctl(*arguments, expect=0):
     """As `rig.cli`, but in this process, which saves seconds."""
     stdout = io.StringIO()
     stderr = io.StringIO()
-    logging = structlog.get_config()
     with (
         mock.patch("sys.argv", ["pbctl", *map(str, arguments)]),
         redirect_stdout(stdout),
@@ -143,7 +142,7 @@ def pbctl(*arguments, expect=0):
         pytest.raises(SystemExit) as ended,
     ):
         main()
-    structlog.configure(**logging)
+    structlog.reset_defaults()  # or later logs would go to these streams
     done = SimpleNamespace(stdout=stdout.getvalue(), stderr=stderr.getvalue())
     assert ended.value.code == expect, done.stdout + done.stderr
     return done

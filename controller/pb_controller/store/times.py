@@ -32,7 +32,7 @@ _MONTHS = (
 _NIGHT_FROM_HOUR = 18
 _NIGHT_TO_HOUR = 8
 _AGO = re.compile(
-    r"(?:(?:the )?(?:last|past) |-)?(?:(\d+(?:\.\d+)?) ?|(an?|one|two|three) )?([a-z]+?)s?(?: ago)?"
+    r"(?:(?:the )?(?:last|past) |-)?(?:(\d+(?:\.\d+)?) ?|(an?|one|two|three) )?([a-z]+)(?: ago)?"
 )
 _WITH_CLOCK = re.compile(r"(?:(.+?) )??(?:at )?(\d\d?)(?::(\d\d)(?::(\d\d))?)? ?([ap]m)?")
 _EXAMPLES = "yesterday, 'last night', 'this month', '3 hours ago', 22:00 or 2030-01-31T08:00Z"
@@ -166,13 +166,15 @@ def _calendar_stretch(text: str, now: datetime) -> _Found | None:
 def _time_ago(text: str, now: datetime) -> _Found | None:
     """`3 hours ago` is an instant; `3h` and `last 3 hours` last until now."""
     match = _AGO.fullmatch(text)
-    if match is None or match[3] == text.removesuffix("s"):  # a unit alone says nothing
+    if match is None or match[3] == text:  # a unit alone says nothing
         return None
+    # `ms` is no plural.
+    unit = match[3] if match[3] in ("s", "ms") else match[3].removesuffix("s")
     count = match[1] or _COUNTS[match[2]]
-    if match[3] in _UNITS_S:
-        start = datetime.fromtimestamp(now.timestamp() - float(count) * _UNITS_S[match[3]])
-    elif match[3] in _UNITS_MONTHS:
-        start = _months_later(now, -int(count) * _UNITS_MONTHS[match[3]])
+    if unit in _UNITS_S:
+        start = datetime.fromtimestamp(now.timestamp() - float(count) * _UNITS_S[unit])
+    elif unit in _UNITS_MONTHS:
+        start = _months_later(now, -int(count) * _UNITS_MONTHS[unit])
     else:
         return None
     return start, start if text.endswith(" ago") else now
