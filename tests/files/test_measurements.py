@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pb_controller.files.curves import read_curve
+from pb_controller.files.load import load_site
 from pb_controller.files.measurements import read_gains, read_voltage_table
 from pb_proto.errors import InputError
 from support.sites import SHARED, make_site, needs_shared
@@ -110,3 +111,44 @@ def test_measured_gains_must_fit_the_site(table, rows, message):
     site = make_site([[0, 0]], [[1, 0]])
     with pytest.raises(InputError, match=message):
         read_gains(table(f"device,beacon,gain_db\n{rows}"), site.devices, site.beacons)
+
+
+TWO = "part,input_dbm,efficiency\nA,-10,20\nA,0,50\nB,-10,50\nB,0,70\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TWO,
+        TWO.replace("part", "Load (ohm)"),
+        TWO.replace("B,-10", "B,-9").replace("B,0", "B,1"),
+    ],
+)
+def test_of_two_curves_in_a_table_one_must_be_chosen(table, text):
+    path = table(text)
+    with pytest.raises(InputError, match=r"holds 2 curves.*'A', 'B'.*Add #A"):
+        read_curve(path, 915e6)
+    chosen = read_curve(path.with_name("t.csv#A"), 915e6), read_curve(path, 915e6, type_name="a")
+    assert [efficiency(curve, 0) for curve in chosen] == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RF input power (dBm),Conversion efficiency (%)\n-10,20\n0,50",
+        "Input RF level [dBm];DC output power [uW]\n-10;20\n0;500",
+        "Pin (dBm),RF-to-DC efficiency\n-10,20%\n0,50%",
+        "run,input_dbm,efficiency\n1,-10,20\n1,0,49\n2,-10,20\n2,0,51",
+        "Frequency (MHz),input_dbm,efficiency\n868,-10,ERR\n868,0,150\n915,-10,0.2\n915,0,0.5",
+    ],
+)
+def test_data_sheet_headings_repeats_and_a_glitch_in_another_sweep(table, text):
+    assert efficiency(read_curve(table(text), 915e6), -10, 0) == pytest.approx([0.2, 0.5])
+
+
+def test_a_glitch_matters_only_in_a_curve_that_a_device_has(folder_with):
+    types = "[harvester.types]\nspare = 'spare.csv'\n"
+    spare = "input_dbm,efficiency\n-10,20\n0,ERR\n"
+    assert "spare" not in load_site(folder_with(types, spare=spare)).curves
+    with pytest.raises(InputError, match=r"spare\.csv:3: efficiency 'ERR' is not a number"):
+        load_site(folder_with(types + "[device]\nharvester = 'spare'\n", spare=spare))
