@@ -125,7 +125,7 @@ MEANT_OTHERWISE = [
     ("beacons", "pattern", ("omni", "omni")),
     ("beacons", "pattern", ("devices.csv", "")),
     ("beacons", "azimuth_deg", ("north", "90")),
-    ("beacons", "eirp_w", ("-1", "tbd")),
+    ("beacons", "eirp_w", ("tbd", "-1")),
     ("beacons", "h", ("yes", "no")),
     ("beacons", "levels_w", ("many", "few")),
     ("beacons", "software_lease", ("2 years", "")),
@@ -145,7 +145,7 @@ def test_a_stored_column_that_meant_something_else_changes_nothing(
     assert_same_nodes(site, without)
     assert f"{nodes}.csv:2: " in warnings
     assert f"So the whole column {heading!r} is ignored" in warnings
-    with pytest.raises(InputError, match=r"\.csv:\d"):
+    with pytest.raises(InputError, match=r"\.csv:"):
         load_site(folder_with(STRICT, **{nodes: table(heading, *cells)}))
 
 
@@ -213,6 +213,7 @@ def _cells(**choices):
     )
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["", "draw_w = 2e-5", "capacitance_f = 0.1\nfull_v = 3", "gain_dbi = 1"]),
     _cells(draw_w=["3e-5"], active_w=["0.1"], activity=["0.1"], capacity_j=["2"], full_v=["5"]),

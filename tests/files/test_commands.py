@@ -50,7 +50,7 @@ def test_help_is_grouped_and_flags_show_no_type(monkeypatch, capsys, arguments, 
 
 @pytest.mark.slow
 def test_accents_work_in_the_c_locale(folder_with):
-    folder = folder_with(**{"Büro": "id,x,y\nKüche,0,0\n", "low": "id,energy_j\nKüche,0\n"})
+    folder = folder_with(Büro="id,x,y\nKüche,0,0\n", low="id,energy_j\nKüche,0\n")
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     (folder / "site.toml").write_bytes('name="é"\ndevices="Büro.csv"\nbeacons="Büro.csv"'.encode())
     arguments = ["allocate", ".", "--batteries", "low.csv", "--set", "name=Büro"]

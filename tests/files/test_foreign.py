@@ -170,6 +170,7 @@ JSON = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(
     JSON | st.binary(max_size=30),
     st.sampled_from([None, "v", "0.v", "[n=d0].v", "v.[", "n.0"]),

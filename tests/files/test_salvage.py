@@ -92,6 +92,7 @@ def test_the_name_is_never_guessed(tmp_path):
     assert salvage_settings(tmp_path / "gone", {"name": "lab"}).settings.name == "lab"
 
 
+@pytest.mark.slow
 @given(st.text(max_size=30))
 def test_any_text_in_another_section_does_no_harm(tmp_path_factory, junk):
     folder = tmp_path_factory.mktemp("site")

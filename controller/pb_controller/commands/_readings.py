@@ -2,6 +2,9 @@
 
 import math
 
+import numpy as np
+
+from pb_controller.core.validate import in_range
 from pb_controller.model.devices import voltage_refusal
 from pb_controller.model.site import Site
 
@@ -14,6 +17,6 @@ def usable_energy_j(site: Site, row: int, energy_j: float, voltage_v: float) -> 
         energy_j = site.energy_from_voltage_j(row, voltage_v)
     if math.isnan(energy_j):
         raise ValueError("a voltage needs the device's capacitance_f or voltage_table")
-    if not -0.06 <= energy_j / site.devices.capacity_j[row] <= 1.15:
+    if not in_range(site.devices, np.array([row]), np.array([energy_j]))[0]:
         raise ValueError(f"{energy_j:g} J is outside 0 to {site.devices.capacity_j[row]:g} J")
     return energy_j

@@ -11,6 +11,7 @@ from pb_controller.files.node_columns import BEACON_COLUMNS, DEVICE_COLUMNS, FIL
 from pb_controller.files.notes import inform, warn
 from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
 from pb_controller.files.scales import question_coordinates
+from pb_controller.files.tables.files import split_choice
 from pb_controller.files.tables.reader import Column, Table, read_table
 from pb_controller.files.tables.units import DIPOLE_GAIN
 from pb_controller.files.toml_file import absolute, dotted, plain_cause
@@ -40,6 +41,7 @@ _ZONE_COLUMNS = (
 )
 # Two statements of a beacon's power may differ by this share, since people round.
 _ROUNDING = 0.05
+_HIGHEST_GAIN_DBI = 40  # as the key `gain_dbi` allows
 
 
 def read_devices(path: Path, settings: Settings) -> Devices:
@@ -78,8 +80,6 @@ def read_beacons(path: Path, settings: Settings) -> Beacons:
     table = read_table(path, BEACON_COLUMNS, settings.tables, sheet_names=sheets, check=check)
     columns = _key_columns(table, settings.beacon)
     _reconcile_powers(table, settings.beacon, columns)
-    if "driver" in table.lenient and table.has("driver"):
-        inform(table.path, "no equipment is driven unless you run `pbctl agent`")
     return Beacons.build(table.texts("id"), _positions_m(table), settings.beacon, **columns)
 
 
@@ -174,10 +174,13 @@ def _locate_files(table: Table, key: str) -> None:
     cells = table.texts(key)
     files = {name: str(absolute(name, table.path.parent)) for name in set(cells) if name}
     table.cells[key] = [files.get(name, "") for name in cells]
-    absent = {name for name, file in files.items() if not os.path.isfile(file)}  # noqa: PTH113
-    if key in table.lenient:
-        rows = ((row, name) for row, name in enumerate(cells) if name in absent)
-        table.reject(key, {row: f"{key} {name[:60]!r} is not a file" for row, name in rows})
+    absent = {name for name, file in files.items() if not _exists(file)}
+    rows = ((row, name) for row, name in enumerate(cells) if name in absent)
+    table.reject(key, {row: f"{key} {name[:60]!r} is not a file" for row, name in rows})
+
+
+def _exists(file: str) -> bool:
+    return os.path.isfile(split_choice(Path(file))[0])  # noqa: PTH113 (no error for a long name)
 
 
 def _faulty_cells(table: Table, shared: Section) -> dict[str, dict[int, str]]:
@@ -288,16 +291,21 @@ def _reconcile_powers(table: Table, shared: BeaconSettings, columns: dict[str, A
     max_power_w = of("max_power_w")
     eirp_w = of("eirp_w")
     gain_dbi = of("gain_dbi")
-    both = filled("max_power_w") & filled("eirp_w") & (max_power_w > 0)
-    implies_gain = both & np.isnan(gain_dbi) & (eirp_w > 0)
-    gain_dbi[implies_gain] = 10 * np.log10(eirp_w[implies_gain] / max_power_w[implies_gain])
-    table_eirp_w = max_power_w * 10 ** (gain_dbi / 10)
-    at_odds = both & ~np.isclose(table_eirp_w, eirp_w, rtol=_ROUNDING, atol=0)
+    both = filled("max_power_w") & filled("eirp_w") & (max_power_w > 0) & (eirp_w > 0)
+    implies_gain = both & np.isnan(gain_dbi)
     if implies_gain.any():
+        implied_dbi = 10 * np.log10(eirp_w[implies_gain] / max_power_w[implies_gain])
+        gain_dbi[implies_gain] = implied_dbi.clip(-_HIGHEST_GAIN_DBI, _HIGHEST_GAIN_DBI)
         inform(table.path, "the antenna's gain is taken as eirp_w / max_power_w")
+    by_eirp_w = eirp_w / 10 ** (gain_dbi / 10)
+    at_odds = both & ~np.isclose(by_eirp_w, max_power_w, rtol=_ROUNDING, atol=0)
     if at_odds.any():
         cause = "eirp_w is not max_power_w times the antenna's gain; the lower of the two holds"
         warn(table.path, cause, table.lines[int(at_odds.argmax())])
-    by_max = filled("max_power_w") & ~(at_odds & ~(eirp_w >= table_eirp_w))
-    columns["eirp_w"] = np.where(by_max, np.nan, eirp_w)
+        least_w = np.maximum(of("min_power_w"), of("failsafe_w"))
+        # No lower than the row's other powers, which were checked against `max_power_w`.
+        columns["max_power_w"] = np.where(
+            at_odds, by_eirp_w.clip(least_w, max_power_w), max_power_w
+        )
+    columns["eirp_w"] = np.where(filled("max_power_w"), np.nan, eirp_w)
     columns["gain_dbi"] = gain_dbi

@@ -42,6 +42,8 @@ class _Variables(BaseSettings, Settings):
 
 @dataclass(frozen=True)
 class _Source:
+    """The settings from one place, and how to blame that place for a key."""
+
     values: dict[str, Any]
     folder: Path  # What its paths are relative to.
     error: Callable[[Key, str], InputError]

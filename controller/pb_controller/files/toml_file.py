@@ -52,7 +52,8 @@ class TomlFile:
         """The line that sets `key`, or else the nearest table around it."""
         table: Key = ()
         entries: dict[Key, int] = {}
-        best_depth, best_line = 0, None
+        best_depth = 0
+        best_line = None
         for number, line in enumerate(self.text.split("\n"), 1):
             if not (statement := _STATEMENT.match(line[:200])):
                 continue
@@ -67,7 +68,8 @@ class TomlFile:
                 here = table + here
             depth = min(len(here), len(key))
             if here[:depth] == key[:depth] and depth > best_depth:
-                best_depth, best_line = depth, number
+                best_depth = depth
+                best_line = number
         return best_line
 
 
@@ -82,6 +84,7 @@ def read_toml_model(path: Path, model: type[Model]) -> Model:
 def validate(
     model: type[Model], values: Mapping[str, Any], error_at: Callable[[Key, str], InputError]
 ) -> Model:
+    """The model, or one InputError with a line for each fault. `error_at` says where a key is."""
     try:
         return model.model_validate(values)
     except ValidationError as failure:
@@ -94,7 +97,8 @@ def validate(
             elif problem["type"] == "missing":
                 cause = "is missing"
             else:
-                key, cause = _given_part(key, values), plain_cause(problem["msg"])
+                key = _given_part(key, values)
+                cause = plain_cause(problem["msg"])
             causes.setdefault(key, []).append(cause)
     errors = [
         str(error_at(key, f"{dotted(key)} {', or '.join(dict.fromkeys(found))}".strip()))
@@ -104,6 +108,7 @@ def validate(
 
 
 def plain_cause(message: str) -> str:
+    """A pydantic message as the end of a sentence that starts with the key."""
     message = re.sub(r"a valid dictionary.*", "a table of keys", message)
     message = re.sub(r"is not a valid path.*", "should be a path in quotes", message)
     message = re.sub(r", unable to .*| after validation", "", message)

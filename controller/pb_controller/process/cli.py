@@ -44,10 +44,10 @@ _EXTRA_OF_MODULE = {
 _COMMANDS_BY_TASK = {
     "pbctl": {
         "Plan a site": ("plan", "check", "calibrate", "allocate", "split"),
-        "Set it up": ("acl", "keys", "foreign", "schemas"),
+        "Set it up": ("acl", "keys", "try", "commission", "foreign", "schemas"),
         "Run it": ("run", "agent"),
         "Watch and steer it": ("status", "dashboard", "stop", "resume", "override"),
-        "Look back": ("history", "report", "export", "replay", "verify"),
+        "Look back": ("history", "export", "replay", "verify"),
     },
     "pbemu": {
         "Try it": ("demo", "layout"),

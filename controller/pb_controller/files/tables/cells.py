@@ -174,6 +174,7 @@ def _convert_repeats(table: Table, column: Column, found: FoundTable) -> None:
         values, causes = _parse(own, column, place, notation)
         if causes and not column.tolerant:
             raise table.error(min(causes), causes[min(causes)])
+        table.faults[place.heading] = causes
         if place.heading in table.repeats[column.name]:
             raise InputError(f"the heading {place.heading!r} comes twice", table.path)
         table.repeats[column.name][place.heading] = values

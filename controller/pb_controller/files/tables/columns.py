@@ -102,6 +102,12 @@ class Column:
             spellings.append(_bare(self.name_on_axis(word), UNITS["deg"], True))
         return spellings
 
+    @cached_property
+    def beginnings(self) -> frozenset[str]:
+        """Every way in which a spelling can start."""
+        wholes = [spelling.whole for spelling in self.spellings]
+        return frozenset(whole[:end] for whole in wholes for end in range(1, len(whole) + 1))
+
     def takes(self, unit: Unit | None) -> bool:
         """Whether numbers in this unit can be converted to the column's."""
         if unit is None:

@@ -39,9 +39,11 @@ _AFTER_SMALL_LETTER = re.compile("[a-z]([^\x00-\x7f])")
 
 @dataclass(frozen=True)
 class _Spelling:
+    """The rules of one language, which tell whether bytes are its words in its code page."""
+
     code_page: str
-    letters: str
-    never: str  # What no word of the language holds.
+    letters: str  # The language's alphabet, as the inside of a character class.
+    never: str  # An expression for what no word of the language holds.
 
     def fits(self, sample: bytes) -> bool:
         try:
@@ -54,6 +56,7 @@ class _Spelling:
         return all(word.isascii() or spelt.fullmatch(word) for word in _WORD.findall(text))
 
 
+# Too many accented letters in a row for a language in the Latin alphabet.
 _RUN = "[^a-z]{4}|^[^a-z]{3}$"
 # By far the most common, so it is taken whenever it fits. Its rules rule out the usual misreadings,
 # such as "Dveøe" for Czech "Dveře".
@@ -64,18 +67,19 @@ _WESTERN = _Spelling(
     "|^œ[^iu]|õ(?!e)|ã[^eios]|(?<![aeiou])ë$",
 )
 _OTHERS = (
-    _Spelling("cp1252", "a-záðéíóúýþæö", f"{_RUN}|^ð|ý$"),
-    _Spelling("cp1250", "a-ząćęłńóśźż", "[^a-z]{5}|[ćńśź][aeiouy]|^.ź"),
+    _Spelling("cp1252", "a-záðéíóúýþæö", f"{_RUN}|^ð|ý$"),  # Icelandic
+    _Spelling("cp1250", "a-ząćęłńóśźż", "[^a-z]{5}|[ćńśź][aeiouy]|^.ź"),  # Polish
+    # Czech and Slovak
     _Spelling("cp1250", "a-záäčďéěíľňóôřšťúůýž", "[^a-z]{5}|[bcdfghjkpstvz]č$|vč"),
-    _Spelling("cp1250", "a-zčćđšž", _RUN),
-    _Spelling("cp1250", "a-záéíóöőúüű", _RUN),
-    _Spelling("cp1250", "a-zăâîşţ", _RUN),
-    _Spelling("cp1254", "a-zçğıİöşü", "[^a-z]{5}|^ğ"),
-    _Spelling("cp1257", "a-ząčęėįšųūž", f"{_RUN}|[ąęų][aeiou]"),
-    _Spelling("cp1257", "a-pr-vzāčēģīķļņšūž", _RUN),
-    _Spelling("cp1257", "a-zäõöüšž", _RUN),
-    _Spelling("cp1251", "а-яёіїєґ", "^[^аеёиоуыэюяіїє]{4}|^[ъыь]"),
-    _Spelling("cp1253", "ά-ώ", "(?-i:ς.|σ$|ΰ|^.[α-ω]{3,}$)"),
+    _Spelling("cp1250", "a-zčćđšž", _RUN),  # Croatian, Slovene
+    _Spelling("cp1250", "a-záéíóöőúüű", _RUN),  # Hungarian
+    _Spelling("cp1250", "a-zăâîşţ", _RUN),  # Romanian
+    _Spelling("cp1254", "a-zçğıİöşü", "[^a-z]{5}|^ğ"),  # Turkish
+    _Spelling("cp1257", "a-ząčęėįšųūž", f"{_RUN}|[ąęų][aeiou]"),  # Lithuanian
+    _Spelling("cp1257", "a-pr-vzāčēģīķļņšūž", _RUN),  # Latvian
+    _Spelling("cp1257", "a-zäõöüšž", _RUN),  # Estonian
+    _Spelling("cp1251", "а-яёіїєґ", "^[^аеёиоуыэюяіїє]{4}|^[ъыь]"),  # Cyrillic
+    _Spelling("cp1253", "ά-ώ", "(?-i:ς.|σ$|ΰ|^.[α-ω]{3,}$)"),  # Greek
 )
 # Nearly any bytes are letters in these, so a short run of them proves nothing.
 _LEAST_EVIDENCE = {"cp1251": "[А-Я][а-я]{3}|[а-я]{6}", "cp1253": "[ά-ώ]{4}"}
@@ -96,7 +100,8 @@ class Decoded:
 
 def decode(content: bytes, path: Path) -> Decoded:
     """The text, with `\\n` for every kind of line end."""
-    codec, certain = _unicode_form(content), True
+    codec = _unicode_form(content)
+    certain = True
     if codec is None:
         codec, certain = _code_page(content)
     try:
@@ -114,7 +119,9 @@ def _unicode_form(content: bytes) -> str | None:
     for mark, codec in _MARKS:
         if content.startswith(mark):
             return codec
-    even_zeros, odd_zeros = content[:4096:2].count(0), content[1:4096:2].count(0)
+    # UTF-16 without a mark: every other byte of Latin text is zero.
+    even_zeros = content[:4096:2].count(0)
+    odd_zeros = content[1:4096:2].count(0)
     if max(even_zeros, odd_zeros) > len(content[:4096]) / 8:
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     try:

@@ -4,16 +4,20 @@ import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import combinations
 
 from pb_controller.files.tables.columns import Column, Spelling
 from pb_controller.files.tables.units import UNITS, Unit, unit_named, words_of
 
 _LONGEST_HEADING = 80
+_MOST_QUALIFIERS = 4
 # As in "Height above floor (m)" and "Height (m AGL)".
 _HEIGHT_REFERENCE = re.compile(
     r"(?i)(?<![a-z])(?:(?:above|from|over|off)[\W_]+(?:the\W+)?(?:floor|ground)(?:[\W_]+level)?"
     r"|agl|aff)(?![a-z])"
 )
+_LETTER = re.compile(r"[^\W\d_]")
 _REPEAT_NUMBER = re.compile(r"[\s_#-]*\d+(?=\s*(?:[(\[_/]|$))")
 # How alike a heading and a column's name must be for a misspelling. "capacty" scores 0.93.
 _LEAST_LIKENESS = 0.85
@@ -54,7 +58,8 @@ def candidates(headings: Sequence[str], columns: Sequence[Column]) -> dict[Colum
     """For each column that is present, the headings that could be it, best first."""
     found: dict[Column, list[Place]] = {}
     for index, heading in enumerate(headings):
-        if len(heading) <= _LONGEST_HEADING:
+        # Rows of data come here too, in the search for the header.
+        if len(heading) <= _LONGEST_HEADING and _LETTER.search(heading):
             for column, place in _meanings(index, heading, columns).items():
                 found.setdefault(column, []).append(place)
     return {column: sorted(places, key=lambda p: p.rank) for column, places in found.items()}
@@ -102,7 +107,10 @@ def _fault(column: Column, best: Place, others: list[Place]) -> str:
 def _meanings(index: int, heading: str, columns: Sequence[Column]) -> dict[Column, Place]:
     """The columns that a heading stands for: those that it plainly is, or else the likeliest."""
     readings = _readings(heading)
-    matches = {c: place for c in columns if (place := _match(index, heading, readings, c))}
+    words = {*readings[0][0], *_trimmed_readings(heading, False, False)[0][0], *readings[-1][0]}
+    # A quick test that most columns fail: a word of the heading starts one of their spellings.
+    likely = [c for c in columns if c.repeated or not c.beginnings.isdisjoint(words)]
+    matches = {c: place for c in likely if (place := _match(index, heading, readings, c))}
     plain = {c: p for c, p in matches.items() if not p.is_new and c.takes(p.unit)}
     if plain or not matches:
         return plain
@@ -134,25 +142,29 @@ def _readings(heading: str) -> list[Reading]:
 
 def _match(index: int, heading: str, readings: list[Reading], column: Column) -> Place | None:
     """Try the heading as it stands, then without the words that do not change its meaning."""
-    count = len(column.spellings)
     exact = _spelt(index, heading, readings, column)
     if exact and column.takes(exact.unit):
         return exact
-    if not (column.all_qualifiers or column.repeated):
-        return exact
-    text = _HEIGHT_REFERENCE.sub("", heading) if column.axis == "z" else heading
-    if column.repeated:
+    readings = _trimmed_readings(heading, column.axis == "z", column.repeated)
+    optional = sorted(column.all_qualifiers.intersection(readings[0][0]))[:_MOST_QUALIFIERS]
+    # Each choice of them, since a qualifier may be part of a spelling too: "Max tx power".
+    for size in range(len(optional) + 1):
+        for dropped in combinations(optional, size):
+            shorter = [([w for w in words if w not in dropped], unit) for words, unit in readings]
+            loose = _spelt(index, heading, shorter, column)
+            if loose and (not exact or column.takes(loose.unit)):
+                rank = loose.rank + len(column.spellings)
+                return replace(loose, rank=rank, is_new=not exact or exact.is_new)
+    return exact
+
+
+@lru_cache(maxsize=64)
+def _trimmed_readings(heading: str, is_height: bool, is_repeated: bool) -> list[Reading]:
+    text = _HEIGHT_REFERENCE.sub("", heading) if is_height else heading
+    if is_repeated:
         text = _REPEAT_NUMBER.sub("", text)
     # "mountingHeight" has two words, but the unit "mW" has one.
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text)
-    shorter = [
-        ([word for word in words if word not in column.all_qualifiers], unit)
-        for words, unit in _readings(text)
-    ]
-    loose = _spelt(index, heading, shorter, column)
-    if loose is None or (exact and not column.takes(loose.unit)):
-        return exact
-    return replace(loose, rank=loose.rank + count, is_new=not exact or exact.is_new)
+    return _readings(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text))
 
 
 def _spelt(index: int, heading: str, readings: list[Reading], column: Column) -> Place | None:

@@ -24,7 +24,7 @@ class Table:
     headings: dict[str, str] = field(default_factory=dict)
     # The numbers of a repeated column, by heading.
     repeats: dict[str, dict[str, Floats]] = field(default_factory=dict)
-    # For a tolerant column, why a row has no number.
+    # For a tolerant column, why a row has no number. A repeated one's are by heading.
     faults: dict[str, dict[int, str]] = field(default_factory=dict)
     # The columns whose unit the file does not state.
     without_unit: set[str] = field(default_factory=set)
