@@ -51,7 +51,8 @@ def make_site(devices: int, slot_s: float, port: int) -> Site:
     settings = Settings(
         name="bench", devices="d.csv", beacons="b.csv", speed=120 / slot_s, mqtt={"port": port}
     )
-    floor_m, rows = np.array([30, 15]) * (devices / 64) ** 0.5, round((0.15 * devices) ** 0.5)
+    floor_m = np.array([30, 15]) * (devices / 64) ** 0.5
+    rows = round((0.15 * devices) ** 0.5)
     beacon_m = (np.indices((2 * rows, rows)).reshape(2, -1).T + 0.5) * floor_m[1] / rows
     device_m = np.random.default_rng(0).random((devices, 2)) * floor_m
     return Site(
@@ -70,8 +71,11 @@ def publish_slots(site: Site, link: Link, slots: int) -> None:
     link.publish(topics.controller_status, ONLINE, retain=True)
     tree.connected()
     jobs.get()()  # once its own connection is up, it publishes the layout
-    core_s, telemetry_s, slot_s = 0.0, [], site.settings.real_slot_s
-    mark_s, due_at = time.thread_time(), time.monotonic()
+    core_s = 0.0
+    telemetry_s = []
+    slot_s = site.settings.real_slot_s
+    mark_s = time.thread_time()
+    due_at = time.monotonic()
     for step in steps(site, load_truth(site, None, 0), slots):
         summary = Summary(
             slot=step.slot,
@@ -86,7 +90,8 @@ def publish_slots(site: Site, link: Link, slots: int) -> None:
             slot_real_s=slot_s,
         )
         link.publish(topics.summary, summary.encode(), retain=True)
-        core_s, mark_s = core_s + summary.solve_s, time.thread_time()
+        core_s += summary.solve_s
+        mark_s = time.thread_time()
         tree.slot_done(step.outcome, summary)
         telemetry_s.append(time.thread_time() - mark_s)
         due_at += slot_s
@@ -95,14 +100,15 @@ def publish_slots(site: Site, link: Link, slots: int) -> None:
         mark_s = time.thread_time()
     tree.close()
     print(
-        f"telemetry on the control thread: {np.mean(telemetry_s) * 1e3:.2f} ms a slot "
+        f"telemetry on the worker thread: {np.mean(telemetry_s) * 1e3:.2f} ms a slot "
         f"({np.mean(telemetry_s) / slot_s:.2%} of it), at most {max(telemetry_s) * 1e3:.0f} ms; "
         f"the simulated slot itself: {core_s / slots * 1e3:.1f} ms"
     )
 
 
 def time_status(folder: Path) -> None:
-    started, before = time.monotonic(), resource.getrusage(resource.RUSAGE_CHILDREN)
+    started = time.monotonic()
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
     subprocess.run([sys.executable, "-m", "pb_controller", "status", folder], check=False)
     cpu_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     print(f"pbctl status: {time.monotonic() - started:.2f} s, {cpu_s:.2f} s of CPU")
@@ -120,7 +126,8 @@ def time_map(browser: str, url: str, picture: Path | None) -> None:
         page.goto(url)
         page.wait_for_selector("#served span")
         page.evaluate(FRAME_MS)  # to warm up
-        before_s, frame_ms = cpu_s(), page.evaluate(FRAME_MS)
+        before_s = cpu_s()
+        frame_ms = page.evaluate(FRAME_MS)
         cpu_ms = (cpu_s() - before_s) * 1e3 / 40
         print(f"zooming the map: {frame_ms:.0f} ms a frame (17 is 60 Hz), {cpu_ms:.0f} ms of CPU")
         if picture is not None:
