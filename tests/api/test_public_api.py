@@ -176,7 +176,7 @@ def test_a_run_agrees_with_the_command_and_its_traces(folder, tmp_path, capsys):
 
 
 def test_a_scenario_may_be_a_dict(site):
-    dead = {"faults": [{"kind": "beacon_dead", "beacon": "b1", "from_slot": 3}]}
+    dead = {"faults": [{"kind": "beacon_dead", "beacon": "b1", "slot": 3}]}
     run = pb_emulator.simulate(site, lambda view: [1, 1], 4, scenario=dead)
     assert run.power_w[:, 1].tolist() == [1, 1, 0, 0]
     with pytest.raises(pb.InputError, match="scenario: fualts"):
