@@ -92,7 +92,9 @@ def traced_coverage(office: Office, beacons: np.ndarray, rng: np.random.Generato
 
 def fewest(coverage: np.ndarray) -> float:
     ones = np.ones(coverage.shape[1])
-    found = milp(ones, constraints=LinearConstraint(coverage, 1.1), integrality=ones, bounds=Bounds(0, 1))
+    found = milp(
+        ones, constraints=LinearConstraint(coverage, 1.1), integrality=ones, bounds=Bounds(0, 1)
+    )
     return found.fun if found.success else np.nan
 
 

@@ -17,9 +17,10 @@ from pb_controller.files.load import (
     load_settings,
     load_site,
     read_beacons,
-    read_devices,
+    read_site_devices,
 )
 from pb_controller.files.notes import collected_warnings
+from pb_controller.files.scales import question_site
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
 from pb_controller.planning import report
@@ -204,11 +205,14 @@ def _bare_site(devices: Path, file: Path | None, changes: dict[str, Any], folder
     name = re.sub(r"[^\w-]+", "-", folder.resolve().name)[:40].strip("-") or "site"
     tables = {"devices": devices, "beacons": folder / "beacons.csv"}
     settings = load_settings(file, changes | tables, {"name": name})
+    settings, table = read_site_devices(settings)
     none = Beacons.build([], np.zeros((0, 3)), settings.beacon)
-    site = assemble_site(settings, read_devices(devices, settings), none)
+    site = assemble_site(settings, table, none)
     installed = read_beacons(settings.plan.installed, settings) if settings.plan.installed else none
     site = with_patterns_of(site, settings.plan.installed)
-    return keeping_gains_of(replace(site, beacons=site.rated(installed)), installed.ids)
+    site = replace(site, beacons=site.rated(installed))
+    question_site(site, devices)
+    return keeping_gains_of(site, installed.ids)
 
 
 def _beacon_count(text: str) -> int | None:

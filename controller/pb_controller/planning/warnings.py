@@ -1,4 +1,7 @@
-"""Doubts about a site that do not make it invalid. `commands/_warnings.py` lists all sources."""
+"""Doubts about a site that do not make it invalid.
+
+To add a warning, write a function from a site to sentences, and list it in `site_warnings`.
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,9 +9,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from pb_controller.model.arrays import Flags
+from pb_controller.model.rules import rules_warnings
 from pb_controller.model.site import Site
+from pb_controller.model.warnings import radio_warnings
 from pb_controller.planning.assumptions import at_default
 from pb_controller.planning.wording import named
+
+
+def site_warnings(site: Site) -> list[str]:
+    sources = (
+        nobody_protected,
+        radio_warnings,
+        rules_warnings,
+        doubtful_stores,
+    )
+    return [warning for source in sources for warning in source(site)]
 
 
 def nobody_protected(site: Site) -> Iterator[str]:

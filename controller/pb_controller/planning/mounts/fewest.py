@@ -17,8 +17,10 @@ _GROUP_BEACONS = 24
 _STEP_LINKS = 20_000
 _FEWEST_TRIED = 8
 # One attempt to drop a beacon gets this many steps, shared out among the site's groups.
-_SITE_STEPS = 4000
+_SITE_STEPS = 3000
 _FEWEST_STEPS = 60
+# Few options are exhausted sooner, so an attempt gets at most this many steps for each.
+_STEPS_PER_OPTION = 15
 # Being short at all costs this much on top of the missing share, so that near misses get closed.
 _SHORT_COST = 0.1
 
@@ -40,7 +42,9 @@ def reduce(selection: Selection, rng: np.random.Generator, progress: Progress) -
     waiting = np.zeros(len(selection.direction), dtype=bool)
     waiting[selection.chosen] = True
     start_count = len(selection)
-    steps = max(_SITE_STEPS * _GROUP_BEACONS // max(start_count, _GROUP_BEACONS), _FEWEST_STEPS)
+    steps = max(
+        _site_steps(selection) * _GROUP_BEACONS // max(start_count, _GROUP_BEACONS), _FEWEST_STEPS
+    )
     while len(left := np.flatnonzero(waiting & (selection.direction >= 0))):
         progress(f"trying fewer than {len(selection):,} beacons", 1 - len(left) / start_count)
         centre = int(rng.choice(left))
@@ -56,7 +60,11 @@ def reduce(selection: Selection, rng: np.random.Generator, progress: Progress) -
 def repair(selection: Selection, rng: np.random.Generator) -> None:
     """Try to cover the short devices by moving and turning beacons, without adding any."""
     if len(selection.short) and 0 < len(selection) <= _GROUP_BEACONS:
-        _rearrange(selection, selection.chosen, 0, _SITE_STEPS, rng)
+        _rearrange(selection, selection.chosen, 0, _site_steps(selection), rng)
+
+
+def _site_steps(selection: Selection) -> int:
+    return min(_STEPS_PER_OPTION * selection.options.places.azimuth_deg.size, _SITE_STEPS)
 
 
 def _rearrange(

@@ -22,8 +22,8 @@ _SHORT_COST = 100.0
 _STEP_LINKS = 40_000
 _FEWEST_TRIED = 12
 # Rounds of removing and adding: this many a beacon, within these limits for the site.
-_ROUNDS_PER_BEACON = 100
-_MOST_ROUNDS = 1200
+_ROUNDS_PER_BEACON = 50
+_MOST_ROUNDS = 800
 _FEWEST_ROUNDS_PER_BEACON = 2
 _MOST_REMOVED = 3
 # A smaller fall in cost may be rounding.
