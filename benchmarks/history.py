@@ -1,7 +1,7 @@
 """Fill a history with 13 months, and measure its size, its writes and the time of queries.
 
-    python benchmarks/history.py                     # the demo site
-    python benchmarks/history.py --devices 5000      # a grid of that many, with a quarter as many beacons
+    python benchmarks/history.py                   # the demo site
+    python benchmarks/history.py --devices 5000    # that many, and a quarter as many beacons
 
 One day is simulated and goes through the daemon's writer slot by slot. Its hourly roll-ups and
 events are then stored again for each earlier day, with thinning as the daemon does it.
@@ -80,9 +80,8 @@ def record_a_day(site, start_unix_s):
         writer.record(site, record, start_unix_s + (number + 0.5) * DAY_S / slots, events)
     writer.close()
     slot_ms = 1e3 * (time.process_time() - before_s) / slots
-    print(
-        f"history: {(written_bytes() - before_bytes) / 1e6:.2f} MB written a day, {slot_ms:.2f} ms a slot"
-    )
+    day_mb = (written_bytes() - before_bytes) / 1e6
+    print(f"history: {day_mb:.2f} MB written a day, {slot_ms:.2f} ms of CPU a slot")
 
     with tempfile.TemporaryDirectory() as other:
         recorder = Recorder(Path(other), sys.exit)
@@ -109,9 +108,9 @@ def repeat_the_day(site):
             times = {
                 key: getattr(summary, key) + day * DAY_S for key in ("start_unix_s", "end_unix_s")
             }
-            summary = replace(summary, first_unix_s=summary.first_unix_s + day * DAY_S, **times)
+            summary = summary._replace(first_unix_s=summary.first_unix_s + day * DAY_S, **times)
             with file.transaction():
-                file.put(Rollup(summary, replace(detail, **times)))
+                file.put(Rollup(summary, detail._replace(**times)))
             thin(file, site.settings.history.max_mb * 1e6, summary.end_unix_s, 0.5)
             most_bytes = max(most_bytes, sum(f.stat().st_size for f in path.parent.iterdir()))
         with file.transaction():

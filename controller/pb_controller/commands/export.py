@@ -17,7 +17,7 @@ def command(
     site: SiteArgument,
     start: Annotated[
         str | None,
-        typer.Option("--from", metavar="TIME", help="Such as 2030-01-01 or 2030-01-01T08:00Z."),
+        typer.Option("--from", metavar="TIME", help="Such as yesterday or 2030-01-01T08:00Z."),
     ] = None,
     end: Annotated[
         str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this.")
@@ -37,7 +37,8 @@ def command(
     from pb_controller.store.journal import reading_journal
     from pb_controller.store.times import parse_time, show_utc
 
-    start_s, end_s = parse_time("--from", start, -math.inf), parse_time("--to", end, math.inf)
+    start_s = parse_time("--from", start, -math.inf)
+    end_s = parse_time("--to", end, math.inf)
     last_slot = math.inf if to_slot is None else to_slot
     if start_s >= end_s or from_slot > last_slot:
         raise InputError("the period ends before it starts")
@@ -48,7 +49,9 @@ def command(
             Auditor.of(journal, settings),
             lambda block: start_s <= block.time < end_s and from_slot <= block.slot <= last_slot,
         )
-    oldest, first, last = totals.oldest, totals.first, totals.last
+    oldest = totals.oldest
+    first = totals.first
+    last = totals.last
     if oldest is None or first is None or last is None:
         begins = f"; it begins at slot {oldest.slot}, {show_utc(oldest.time)}" if oldest else ""
         raise RunError(f"the journal holds no slot in that period{begins}")
@@ -58,5 +61,6 @@ def command(
     )
     write_table(output or sys.stdout, _COLUMNS, rows, spreadsheet_safe=True)
     period = f"slots {first.slot} to {last.slot}, {show_utc(first.time)} to {show_utc(last.time)}"
-    cut = oldest.height > 1 and start_s < oldest.time and from_slot < oldest.slot
-    typer.echo(period + "; earlier slots were pruned, and are NOT counted" * cut, err=True)
+    if oldest.height > 1 and start_s < oldest.time and from_slot < oldest.slot:
+        period += "; earlier slots were pruned, and are NOT counted: see `pbctl history --report`"
+    typer.echo(period, err=True)

@@ -28,9 +28,11 @@ def command(
     from pb_controller.files.load import load_site, site_file
     from pb_controller.ledger.keygen import make_keys, turn_on
 
-    site, file = load_site(site_path, overrides(set_)), site_file(site_path)
+    site = load_site(site_path, overrides(set_))
+    file = site_file(site_path)
     folder = site.settings.ledger.keys or file.parent / _FOLDER_NAME
-    made = make_keys(site, folder, [*(devices or []), *site.devices.ids * all_devices], renew or [])
+    keyed = [*(devices or []), *(site.devices.ids if all_devices else ())]
+    made = make_keys(site, folder, keyed, renew or [])
     counts = ", ".join(f"{holder} {count}" for holder, count in made.items() if count)
     print(f"New keys in {folder}: {counts or 'none were lacking'}")
     if site.settings.ledger.keys is None:

@@ -48,7 +48,8 @@ def command(
 
     configure_logs()
     site = load_site(site_path, overrides(set_, mqtt__host=host, mqtt__port=port))
-    settings, since_unix_s = site.settings, parse_time("--since", since, 0.0)
+    settings = site.settings
+    since_unix_s = parse_time("--since", since, 0.0)
     compare = ask or heads_file is not None
     if compare and settings.ledger.keys is None:
         raise InputError("beacons hold heads only on a site with keys; `pbctl keys` makes them")
@@ -68,7 +69,7 @@ def command(
 
 
 def _in_words(found: "Findings", compared: bool, beacons: int) -> str:
-    pruned = "; earlier ones were pruned" * (found.first_block > 1)
+    pruned = "; earlier ones were pruned" if found.first_block > 1 else ""
     lines = [
         f"chain   blocks {found.first_block} to {found.last_block} are intact{pruned}",
         f"head    {found.head} (slot {found.last_slot})",
@@ -78,7 +79,7 @@ def _in_words(found: "Findings", compared: bool, beacons: int) -> str:
     count = found.last_block - found.first_block + 1
     lines.append(f"signed  {found.signed} of {count} blocks by the controller")
     detail = f", by at least {found.least_quorum} beacons; the last is {found.last_final_block}"
-    lines.append(f"final   {found.final} of {count} blocks{detail * bool(found.final)}")
+    lines.append(f"final   {found.final} of {count} blocks{detail if found.final else ''}")
     if compared:
         lines.append(f"heads   {len(found.heads_agreeing)} of {beacons} beacons hold this history")
     else:

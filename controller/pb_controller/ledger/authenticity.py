@@ -11,14 +11,21 @@ from pb_proto.mqtt.messages import Report
 
 
 class Authenticator:
-    """The core forgives a `seq` that starts over, which a recording could abuse. This does not."""
+    """Stricter than the core, which accepts a `seq` that starts over after a reboot.
+
+    Someone who has recorded signed reports could use that to play them again.
+    """
 
     def __init__(self, site: Site, keys: Mapping[str, str], state: State) -> None:
-        self._site_name, self.keys = site.settings.name, keys
+        """`keys` are by device id. It goes on from the counters that `state` has seen."""
+        self._site_name = site.settings.name
+        self.keys = keys
         self._highest_seq: dict[str, float] = {}
         self._last_place: dict[str, tuple[float, float]] = {}  # (slot, seq)
+        if not keys:
+            return
         seen = zip(site.devices.ids, state.record.slot, state.record.seq, strict=True)
-        for name, slot, seq in seen if keys else ():
+        for name, slot, seq in seen:
             if not math.isnan(seq):
                 self._highest_seq[name] = seq
                 self._last_place[name] = (-1 if math.isnan(slot) else slot, seq)

@@ -17,19 +17,22 @@ class Version:
 
 @dataclass(eq=False)
 class Case:
-    device: int
+    device: int  # its row
     slot: int | None  # as the report states it
     versions: dict[tuple[object, ...], Version] = field(default_factory=dict)
-    witnesses: set[int] = field(default_factory=set)
-    passed_on: bool = False
+    witnesses: set[int] = field(default_factory=set)  # the rows of the beacons that relayed it
+    passed_on: bool = False  # to the core, or refused for good
 
     @property
     def confirmed(self) -> bool:
-        """The device did send something, unless two beacons lie."""
+        """Whether the device surely sent something: it takes two lying beacons to fake this."""
         return len(self.witnesses) > 1 or any(v.genuine for v in self.versions.values())
 
     def truth(self, ignored: Collection[int] = ()) -> tuple[Version, list[str]] | None:
-        """The genuine version or else the commonest, with its verdicts. None in a tie."""
+        """The genuine version or else the commonest, with its verdicts. None in a tie.
+
+        The beacons in the rows `ignored` have no vote.
+        """
         ranked = [
             (version, [said for row, said in version.verdicts.items() if row not in ignored])
             for version in self.versions.values()

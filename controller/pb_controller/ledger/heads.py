@@ -32,7 +32,8 @@ def fetch_heads(site: Site) -> dict[str, Head]:
 
 def read_heads(site: Site, path: Path) -> dict[str, Head]:
     """Lines of a topic and its payload, as `mosquitto_sub -v` prints them."""
-    topics, heads = Topics(site.settings.name), {}
+    topics = Topics(site.settings.name)
+    heads = {}
     beacon_of = {topics.head(name).encode(): name for name in site.beacons.ids}
     for number, line in enumerate(read_bytes(path, _MAX_FILE_MB).splitlines(), 1):
         topic, found, payload = line.partition(b"/head ")

@@ -30,7 +30,8 @@ class Merger:
     """For one set of nodes; they may move."""
 
     def __init__(self, site: Site, authenticator: Authenticator) -> None:
-        self.suspicion, self._authenticator = Suspicion(site), authenticator
+        self.suspicion = Suspicion(site)
+        self._authenticator = authenticator
         self._cases: dict[_Key, Case] = {}
         self._opened: deque[list[_Key]] = deque()  # by slot
 
@@ -42,7 +43,8 @@ class Merger:
         direct: Collection[str] = (),
     ) -> Merged:
         """One slot's messages, each with its beacon's row. `direct` devices needed no relay."""
-        merged, touched = Merged(), {}
+        merged = Merged()
+        touched = {}
         self._opened.append([])
         for beacon, heard in messages:
             self.suspicion.listens[beacon] = True
@@ -62,7 +64,7 @@ class Merger:
         if (case := self._cases.get(key)) is None:
             case = self._cases[key] = Case(key[0], report.slot)
             self._opened[-1].append(key)
-        if beacon not in case.witnesses:  # one voice each
+        if beacon not in case.witnesses:  # only its first copy counts
             values = (report.energy_j, report.voltage_v, report.active, report.mac)
             content = (*values, report.x, report.y, report.z)
             if content not in case.versions:
@@ -73,13 +75,14 @@ class Merger:
         return case
 
     def _pass_on(self, cases: list[Case], direct: Collection[str], merged: Merged) -> None:
+        """Add each case's winning version to `merged`, unless most of its witnesses object."""
         liars = self.suspicion.liars()
         well_heard = {case.device for case in cases if case.confirmed}
         for case in cases:
-            # One beacon's word is taken only for want of better.
-            if (case.device in well_heard and not case.confirmed) or not (
-                found := case.truth(liars)
-            ):
+            # A copy that one beacon alone relayed is used only if the device has no better report.
+            if case.device in well_heard and not case.confirmed:
+                continue
+            if (found := case.truth(liars)) is None:
                 continue
             version, verdicts = found
             if version.report.id in direct:

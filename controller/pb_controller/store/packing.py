@@ -7,7 +7,7 @@ each array's bytes in that order.
 import json
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from types import NoneType, UnionType
@@ -88,7 +88,7 @@ def named(items: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     }
 
 
-_field_types = cache(get_type_hints)
+_field_types: Callable[[type], dict[str, Any]] = cache(get_type_hints)
 
 
 def _members_beyond_json(value: Any) -> dict[Any, Any]:

@@ -15,6 +15,7 @@ class Tree:
         self.root = level[0]
 
     def proof(self, index: int) -> list[str]:
+        """The sibling hashes on the way from one statement to the root."""
         siblings = ((level, (index >> depth) ^ 1) for depth, level in enumerate(self._levels))
         return [level[sibling] for level, sibling in siblings if sibling < len(level)]
 

@@ -13,7 +13,7 @@ class JournalSettings(Section):
 
 
 class HistorySettings(Section):
-    max_mb: Number = Field(64.0, ge=4, le=1e6)
+    max_mb: Number = Field(64.0, ge=8, le=1e6)
     """Old roll-ups and events lose detail to stay within this size."""
     tariff_per_kwh: Number | None = Field(None, ge=0)
     """The price of a kWh from the supply, for the cost in `pbctl history`."""

@@ -130,4 +130,5 @@ def _supply_kwh(detail: Detail, site: Site) -> Floats | None:
             beacons.efficiency[column] = site.beacons.efficiency[row]
     # The draw is linear in the level, so the mean level while on gives the exact sum.
     on_s = np.maximum(detail.beacons[Beacon.ON_S], 1e-9)
-    return on_s * beacons.supply_w(detail.beacons[Beacon.RADIATED_J] / on_s) / J_PER_KWH
+    supply_j: Floats = on_s * beacons.supply_w(detail.beacons[Beacon.RADIATED_J] / on_s)
+    return supply_j / J_PER_KWH

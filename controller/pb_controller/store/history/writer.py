@@ -46,6 +46,14 @@ class HistoryWriter:
         self.failing = False
         self._start_from_file()
 
+    def _start_from_file(self) -> None:
+        """Forget the sums in memory. The next slot goes on from the newest stored roll-up."""
+        self._roller: Roller | None = None
+        self._open_id: int | None = None  # of the oldest roll-up in the roller, once it is stored
+        self._saved_unix_s = -math.inf
+        self._behind = True
+        self._backlog: Generator[Slot, None, None] | None = None
+
     def record(
         self, site: Site, record: SlotRecord, unix_s: float, events: Iterable[Event] = ()
     ) -> None:
@@ -85,14 +93,6 @@ class HistoryWriter:
             self._save_events()
         self._close_files()
         self._start_from_file()
-
-    def _start_from_file(self) -> None:
-        """Forget the sums in memory. The next slot goes on from the newest stored roll-up."""
-        self._roller: Roller | None = None
-        self._open_id: int | None = None  # of the oldest roll-up in the roller, once it is stored
-        self._saved_unix_s = -math.inf
-        self._behind = True
-        self._backlog: Generator[Slot, None, None] | None = None
 
     def _opened(self) -> HistoryFile:
         if self._file is None:
