@@ -12,7 +12,7 @@ from pb_controller.files.tables.writer import write_table
 from pb_controller.files.write import write_site
 from pb_controller.model.settings.radio import RadioSettings
 from pb_proto.errors import InputError, RunError
-from support.offices import make_office
+from support.offices import make_office, traced_office, write_office
 from support.sites import SHARED, make_site, needs_shared
 
 # From a beacon at (1, 0, 2), these points are 1, 10 and 100 m away.
@@ -156,14 +156,7 @@ def pasted(folder, printed):
 
 @pytest.mark.slow
 def test_a_room_gives_its_exponent_reflections_and_wall_losses(tmp_path, capsys):
-    office = make_office(4, 3)
-    walls = office.walls
-    rows = [
-        [*ends.ravel(), name] for ends, name in zip(walls.segments_m, walls.material, strict=True)
-    ]
-    rows.append([-3, 0, -3, 9, "metal"])
-    write_table(tmp_path / "walls.csv", ("x0", "y0", "x1", "y1", "material"), rows)
-    write_site(make_office(4, 3, radio={"walls": tmp_path / "walls.csv"}), tmp_path)
+    write_office(make_office(4, 3), tmp_path, extra_walls=[[-3, 0, -3, 9, "metal"]])
     losses_db = {"concrete": 9.5, "brick": 2.5, "plasterboard": 3.0}
     real = {"path_loss_exponent": 1.7, "reflection_dbi": -7, "wall_loss_db": losses_db}
     truth = load_site(tmp_path, {f"radio.{key}": value for key, value in real.items()})
@@ -188,11 +181,7 @@ def test_a_room_gives_its_exponent_reflections_and_wall_losses(tmp_path, capsys)
 @pytest.mark.slow
 def test_the_traced_office_is_fitted_within_3_db_on_links_left_out(tmp_path, capsys):
     office = SHARED / "data/office"
-    (tmp_path / "site.toml").write_text(
-        f'name = "o"\ndevices = "{office}/devices.csv"\nbeacons = "{office}/mounts.csv"\n'
-        f'[radio]\nfrequency_hz = 915e6\ndevice_gain = 1\nwalls = "{office}/walls.csv"\n'
-        "[beacon]\ngain_dbi = 8\nbeamwidth_deg = 65\n"
-    )
+    write_site(traced_office(), tmp_path)
     links = [row[:3] for row in csv.reader((office / "links.csv").read_text().splitlines())]
     left_out = np.random.default_rng(0).random(len(links) - 1) < 0.5
     write_table(tmp_path / "s.csv", links[0], np.array(links[1:])[~left_out].tolist())

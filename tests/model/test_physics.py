@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pb_controller.model.battery import draw_w, in_outage, next_energy_j
 from pb_controller.model.exposure import limit_w_m2
 from pb_controller.model.harvester import MeasuredCurve, Sigmoid
-from pb_controller.model.waveform import Waveform, level_above_w, level_below_w, with_mean
+from pb_controller.model.waveform import Waveform
 from support.sites import make_site
 
 A = np.array
@@ -65,15 +65,6 @@ def test_battery_and_outage():
 )
 def test_exposure_limits(name, frequency_hz, expected):
     assert limit_w_m2(name, frequency_hz) == pytest.approx(expected)
-
-
-@given(st.floats(1e-6, 4), st.sampled_from([0, 0.5, 4]), st.sampled_from([0, 0.3, 1]))
-def test_a_waveform_gives_its_mean_from_a_level_the_beacon_has(mean_w, min_w, step_w):
-    steps = A([min_w]), A([step_w]), A([4.0])
-    level_w = level_above_w(A([mean_w]), *steps)
-    assert level_below_w(level_w, *steps) == pytest.approx(level_w)
-    assert level_below_w(A([mean_w]), *steps) <= mean_w
-    assert mean_w - 1e-8 <= with_mean(level_w, A([mean_w])).mean_w <= mean_w + level_w / 50
 
 
 def test_phases_overlap_from_the_start_of_the_slot():

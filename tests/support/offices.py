@@ -4,8 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pb_controller.files.load import assemble_site, read_beacons, read_devices
+from pb_controller.files.tables.writer import write_table
+from pb_controller.files.write import write_site
+from pb_controller.model.settings.site import Settings
 from pb_controller.model.walls import MATERIALS, Walls
-from support.sites import make_site
+from support.sites import SHARED, make_site
 
 ROOM_M = (5.0, 6.0)
 DATA_SHEET = {
@@ -51,3 +55,24 @@ def make_office(columns, rows, seed=0, walls=True, **settings):
     segments_m = (corner_m[:, None, None] + sides_m).reshape(-1, 2, 2)
     materials = rng.choice(["concrete", "brick", "plasterboard"], len(segments_m))
     return with_walls(site, segments_m, materials)
+
+
+def write_office(office, folder, extra_walls=()):
+    """As a site folder, whose walls are a table."""
+    walls = zip(office.walls.segments_m.reshape(-1, 4), office.walls.material, strict=True)
+    rows = [*([*ends, material] for ends, material in walls), *extra_walls]
+    write_table(folder / "walls.csv", ("x0", "y0", "x1", "y1", "material"), rows)
+    radio = office.settings.radio.model_copy(update={"walls": folder / "walls.csv"})
+    write_site(
+        replace(office, settings=office.settings.model_copy(update={"radio": radio})), folder
+    )
+
+
+def traced_office():
+    """The public office by its data sheet and walls alone, with a beacon on every mount."""
+    folder = SHARED / "data/office"
+    sections = DATA_SHEET | {"radio": DATA_SHEET["radio"] | {"walls": folder / "walls.csv"}}
+    tables = {"devices": folder / "devices.csv", "beacons": folder / "mounts.csv"}
+    settings = Settings(name="office", **tables, **sections)
+    devices = read_devices(settings.devices, settings)
+    return assemble_site(settings, devices, read_beacons(settings.beacons, settings))

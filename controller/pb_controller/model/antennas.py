@@ -45,7 +45,8 @@ class Pattern:
         """A lower bound for all directions that are at least this far from the boresight."""
         # Between whole degrees the pattern is at least its least value at the corners of that
         # square degree, and those are within 2 degrees.
-        return self._envelope_db[np.maximum(off_axis_deg - 2, 0).astype(int)]
+        least_db: Floats = self._envelope_db[np.maximum(off_axis_deg - 2, 0).astype(int)]
+        return least_db
 
     @cached_property
     def _envelope_db(self) -> Floats:

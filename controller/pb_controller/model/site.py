@@ -266,7 +266,8 @@ class Site:
             limit_w_m2(settings.exposure.limit if own is None else own, settings.radio.frequency_hz)
             for own in limits
         ]
-        return np.array(limits_w_m2) / settings.exposure_limit_w_m2
+        share: Floats = np.array(limits_w_m2) / settings.exposure_limit_w_m2
+        return share
 
     @cached_property
     def _widening_m(self) -> float:

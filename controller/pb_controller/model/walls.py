@@ -131,7 +131,7 @@ def _by_place(source_points: Points, sources: Ints) -> Iterator[tuple[Points, In
     while start < len(order):
         paths = order[start : start + _PATHS_AT_ONCE]
         used, place = np.unique(place_of_path[paths], return_inverse=True)
-        count = np.count_nonzero(place < _PLACES_AT_ONCE)
+        count = int(np.count_nonzero(place < _PLACES_AT_ONCE))
         yield places[used[:_PLACES_AT_ONCE]], place[:count], paths[:count]
         start += count
 

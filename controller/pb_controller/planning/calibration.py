@@ -153,7 +153,7 @@ def fit_channel(survey: Survey, site: Site | None) -> Fit:
         cause = f"a fit needs at least {MIN_SAMPLES} readings, at clearly different distances"
         raise InputError(cause, survey.path)
     terms, losses_db = _terms(survey, site)
-    crossed = terms.crossings.any(axis=0)
+    crossed = np.count_nonzero(terms.crossings, axis=0) > 0
     unseen = [name for name, seen in zip(losses_db, crossed, strict=True) if not seen]
     has_beams = bool((terms.beam_dbi < terms.peak_dbi).any())
     if not (has_beams or crossed.any()):
@@ -263,7 +263,7 @@ def _fit_room(terms: _Terms, prior: Floats, useful_db: float) -> tuple[Floats, f
     scatter_db = _FIRST_SCATTER_DB
 
     def residuals(tried: Floats, scale_db: float) -> Floats:
-        return np.r_[terms.misfit_db(tried, useful_db) / scale_db, (tried - prior) / doubt]
+        return np.append(terms.misfit_db(tried, useful_db) / scale_db, (tried - prior) / doubt)
 
     for _ in range(_ROUNDS):
         scale_db = max(scatter_db, _LEAST_SCATTER_DB)
