@@ -223,6 +223,7 @@ def test_doubtful_beams_and_walls_are_named():
         with_columns(office, azimuth_deg=[0, np.nan, 0, 0])
     )
     assert "it is ignored" in warnings_of(with_columns(office, beamwidth_deg=[np.nan] * 4))
+    assert "usually means 19 dBi" in warnings_of(with_columns(office, beamwidth_deg=[20] * 4))
     assert "counts them again" in warnings_of(make_office(2, 2, radio={"path_loss_exponent": 2.7}))
     in_mm = replace(office.walls, segments_m=office.walls.segments_m * 1000)
     assert "unit and origin" in warnings_of(replace(office, walls=in_mm))

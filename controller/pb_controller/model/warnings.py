@@ -19,6 +19,9 @@ _STEEP_BETWEEN_WALLS = 2.5
 # Walls are doubted if they are a room away from all devices, or their span is off by this factor.
 _LEAST_ROOM_M = 5.0
 _WRONG_SCALE = 20.0
+# A usual antenna's gain times its two beamwidths in degrees; a lossless one would have 41,253.
+_GAIN_TIMES_DEG2 = 30_000.0
+_GAIN_TOLERANCE = 4.0  # a factor: a fan beam is wider in its other plane
 _NAMED_BEACONS = 3
 _UNDERSTATED = (
     "An antenna may be stronger than stated, and then EIRP and exposure are understated: "
@@ -87,6 +90,16 @@ def _antenna_warnings(site: Site) -> Iterator[str]:
         yield (
             f"no azimuth_deg is given for the beam of {_named(site, antennas.unaimed)}: links take "
             "it as 0, along +x, and exposure as any direction"
+        )
+    # Gain times the square of the beamwidth is about constant for a single beam.
+    narrow = _GAIN_TIMES_DEG2 / antennas.beamwidth_deg**2 > _GAIN_TOLERANCE * antennas.gain
+    if narrow.any():
+        row = int(narrow.argmax())
+        usual_dbi = 10 * np.log10(_GAIN_TIMES_DEG2 / antennas.beamwidth_deg[row] ** 2)
+        yield (
+            f"the beam of {_named(site, narrow)} is too narrow for its gain: "
+            f"{antennas.beamwidth_deg[row]:g} degrees usually means {usual_dbi:.0f} dBi, not "
+            f"{10 * np.log10(antennas.gain[row]):.1f}. Exposure may be understated; state gain_dbi"
         )
     aimed = ~np.isnan(beacons.azimuth_deg) | ~np.isnan(beacons.tilt_deg)
     if (aimed & ~antennas.has_beam).any():
