@@ -214,6 +214,12 @@ def test_the_chart_of_a_node_keeps_its_extremes_in_few_points(night):
         node_chart(night.site.settings.state_dir / "elsewhere", "d1", 0, 1)
 
 
+def test_a_tag_is_told_by_its_packets(tmp_path):
+    Daemon(small_site(tmp_path)).run(3, verdict=1, packets=np.array([0, 2.0, 0, 0]))
+    assert [row["packets"] for row in history(tmp_path, "d1")["timeline"]] == [2, 2, 2]
+    assert "100% available, 6 packets" in pbctl("history", tmp_path, "d1").stdout
+
+
 def test_without_supply_figures_no_cost_is_made_up(tmp_path):
     Daemon(small_site(tmp_path)).run(3)
     found = history(tmp_path, "--tariff", 0.3)

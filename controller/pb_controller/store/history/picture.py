@@ -18,7 +18,8 @@ _LINE = "#1f5fa8"
 _OUTAGE = "#d1495b"
 _NO_CONTROL = "#8d8d8d"
 _MAX_KINDS = 10
-_PANELS = {
+# Each panel's value, its label, and the factor to the label's unit.
+_PANELS: dict[str | None, tuple[tuple[str, str, float], ...]] = {
     None: (
         ("energy_j", "Readings (J)", 1),
         ("power_w", "Radiated (W)", 1),
@@ -35,6 +36,8 @@ _PANELS = {
 
 def draw(site_name: str, timeline: Timeline, picture_format: str) -> bytes:
     panels = _PANELS[timeline.node_type]
+    if timeline.is_tag:
+        panels = (("packets", f"Packets a {timeline.every}", 1), *panels[1:])
     kinds = Counter(event.kind for event in timeline.events)
     heights = [2.0] * len(panels) + ([0.3 + 0.2 * min(len(kinds), _MAX_KINDS)] if kinds else [])
     figure = Figure(figsize=(10, sum(heights) + 1), layout="constrained")

@@ -33,12 +33,13 @@ class Device:
     DISTRUSTED_S = 4
     METERED_S = 5  # the time that the energy is summed over, with gaps in control
     DELIVERED_J = 6
-    REJECTED = 7
-    READINGS = 8  # accepted ones, and of those:
-    READINGS_J = 9  # the sum
-    LOWEST_J = 10  # NaN if there were none
-    HIGHEST_J = 11
-    ROWS = 12
+    PACKETS = 7  # of a batteryless tag
+    REJECTED = 8
+    READINGS = 9  # accepted ones, and of those:
+    READINGS_J = 10  # the sum
+    LOWEST_J = 11  # NaN if there were none
+    HIGHEST_J = 12
+    ROWS = 13
 
 
 class Beacon:
@@ -254,6 +255,8 @@ def _device_rows(slot: Slot, watched_s: float, metered_s: float) -> Floats:
     devices[Device.DISTRUSTED_S] = watched_s * condition.distrusted
     devices[Device.METERED_S] = metered_s
     devices[Device.DELIVERED_J] = record.delivered_j
+    if len(record.inputs.packets):
+        devices[Device.PACKETS] = np.nan_to_num(record.inputs.packets)
 
     reports = record.inputs.reports
     accepted = (record.verdict == 0) & np.isfinite(reports.energy_j)

@@ -16,10 +16,12 @@ _HEADINGS = {
     "min_energy_j": "lowest J",
     "readings": "reports",
     "rejected": "rejected",
+    "packets": "packets",
     "harvest_w": "harvest W",
     "power_w": "radiated W",
     "availability": "available",
 }
+_OF_READINGS = ("energy_j", "min_energy_j", "readings", "rejected")
 _COLUMN_WIDTH = 11
 _UNKNOWN = "-"
 
@@ -48,7 +50,9 @@ def printable(text: str) -> str:
 
 
 def _timeline_lines(timeline: Timeline, notes: list[str]) -> list[str]:
-    keys = [key for key in _HEADINGS if timeline.samples and key in timeline.samples[0].values]
+    present = timeline.samples[0].values if timeline.samples else {}
+    hidden = _OF_READINGS if timeline.is_tag else ("packets",)
+    keys = [key for key in _HEADINGS if key in present and key not in hidden]
     rows = [
         (sample.end_unix_s, _columns([_cell(key, sample.values.get(key)) for key in keys]))
         for sample in timeline.samples
@@ -102,7 +106,9 @@ def _report_lines(timeline: Timeline, report: Report, currency: str) -> list[str
             rows.append(("" if place else "worst", f"{name}: {_service(report.devices[name])}"))
     elif (device := report.devices.get(timeline.node_id)) is not None:
         rows.append(("device", _service(device)))
-        rows.append(("reports", f"{device['readings']} accepted, {device['rejected']} rejected"))
+        if not timeline.is_tag:
+            counts = f"{device['readings']} accepted, {device['rejected']} rejected"
+            rows.append(("reports", counts))
         rows.append(("harvest", f"{_number(device['delivered_j'])} J, by the controller's model"))
     elif (beacon := report.beacons.get(timeline.node_id)) is not None:
         times = _durations(beacon, {"on_s": "on", "down_s": "down"})
@@ -126,8 +132,11 @@ def _energy_rows(values: Values, tariff: float | None, currency: str) -> list[tu
 def _service(device: Values) -> str:
     causes = {f"{cause}_s": cause for cause in ("empty", "silent", "short", "distrusted")}
     lowest_j = device["min_energy_j"]
-    lowest = "no reading" if lowest_j is None else f"lowest reading {_number(lowest_j)} J"
-    return f"{_percent(device['availability'])} available{_durations(device, causes)}, {lowest}"
+    if lowest_j is not None:
+        heard = f"lowest reading {_number(lowest_j)} J"
+    else:
+        heard = f"{device['packets']} packets" if device["packets"] else "no reading"
+    return f"{_percent(device['availability'])} available{_durations(device, causes)}, {heard}"
 
 
 def _durations(values: Values, names: dict[str, str]) -> str:

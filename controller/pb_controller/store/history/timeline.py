@@ -73,6 +73,11 @@ class Timeline:
     detail: Detail | None
     notes: list[str]
 
+    @property
+    def is_tag(self) -> bool:
+        """Whether its node is known by packets, and not by readings."""
+        return any(sample.values.get("packets") for sample in self.samples)
+
 
 def finest_step(past: Past, max_samples: int) -> Every:
     """The finest that gives at most this many samples, or else months."""
@@ -158,6 +163,7 @@ def device_values(own: list[float]) -> Values:
         "max_energy_j": own[Device.HIGHEST_J] if readings else None,
         "readings": readings,
         "rejected": round(own[Device.REJECTED]),
+        "packets": round(own[Device.PACKETS]),
         "harvest_w": _ratio(own[Device.DELIVERED_J], own[Device.METERED_S]),
         "availability": _share_left(unavailable_s, own[Device.WATCHED_S]),
     }
