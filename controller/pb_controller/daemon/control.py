@@ -15,6 +15,7 @@ from pb_controller.core.state import initial_state
 from pb_controller.daemon import interface as io
 from pb_controller.daemon.airtime import Airtime
 from pb_controller.daemon.beacons import BeaconReports
+from pb_controller.daemon.commander import Commander
 from pb_controller.daemon.countersigning import Countersigning
 from pb_controller.daemon.election import Election
 from pb_controller.daemon.events import Events
@@ -25,7 +26,6 @@ from pb_controller.daemon.outbox import Outbox
 from pb_controller.daemon.relays import Relays
 from pb_controller.daemon.requests import STOPPED_DETAIL, Requests
 from pb_controller.daemon.selfcheck import SelfCheck
-from pb_controller.daemon.sensors import Sensors
 from pb_controller.daemon.stop import StopKeeper
 from pb_controller.daemon.summary import log_slot, status_line, summarize
 from pb_controller.ledger.authenticity import Authenticator
@@ -34,7 +34,7 @@ from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
 from pb_controller.safety.guard import Guard, Orders
 from pb_controller.store.records import Relayed, SlotRecord
-from pb_proto.mqtt.messages import OFFLINE, ONLINE, BeaconState, Event, SlotStart
+from pb_proto.mqtt.messages import OFFLINE, ONLINE, BeaconState, Event, SlotStart, Summary
 from pb_proto.mqtt.topics import Topics
 
 _SOLVING_SHARE = 0.5  # of what the window leaves of a slot; the rest is for publishing
@@ -48,6 +48,7 @@ class Control:
     # Set from the journal, by `_recover`:
     slot: int  # the newest that was announced
     guard: Guard
+    commander: Commander
     _farewells: Orders  # for beacons that the journal's site had, and this one has not
 
     def __init__(
@@ -76,7 +77,6 @@ class Control:
         self._changed_site = True  # since the last slot that was recorded
         self._relayed = Relayed()
         self._refused = 0
-        self._excess_w: dict[str, float] = {}  # the most that each alarmed beacon has reported
 
         self.events = Events(out, self._topics.event)
         tell = self.events.tell
@@ -91,7 +91,6 @@ class Control:
         self._selfcheck = SelfCheck(site, out, tell)
         self._countersigning = Countersigning(site, out, tell)
         self._foreign = ForeignReports(site, out, self._intake, tell)
-        self._sensors = Sensors(out, self.guard, tell)
         self._use_keys(keyring)
 
     # The connection
@@ -101,10 +100,10 @@ class Control:
         self._out.publish(self._topics.controller_status, ONLINE, retain=True)
         self._stop.connected(self._election.run)
         self._assume_worst()
-        self._send(self._farewells)
+        self.commander.send(self._farewells)
         self._farewells = Orders({})
         if self._stop.holds.stopped:
-            self._send(self.guard.stop(self._out.now))
+            self.commander.send(self.guard.stop(self._out.now))
             self.events.tell(Event(kind="stopped", reason=f"{self._stop.reason}: {STOPPED_DETAIL}"))
         self.due_at = self._out.now
 
@@ -118,7 +117,7 @@ class Control:
         self._assume_worst()
 
     def resign(self) -> None:
-        self._send(self.guard.release(self._out.now))
+        self.commander.send(self.guard.release(self._out.now))
         self._out.publish(self._topics.controller_status, OFFLINE, retain=True)
         self._countersigning.file_signatures()
 
@@ -154,7 +153,7 @@ class Control:
         if self._echoed and self.guard.wants_probe:
             probe = self.guard.probe(self._out.now, self.slot)
             self._probed.update(probe.setpoints)
-            self._send(probe)
+            self.commander.send(probe)
         complete = self._intake.complete and self._echoed and not self._awaits_broker
         return complete or self._out.now >= self.closes_at
 
@@ -166,7 +165,7 @@ class Control:
         self._relayed = self._relays.close_slot(self._state)
         from_devices, self._refused = self._intake.take(self._announced_at)
         from_beacons = self._beacons.take()
-        from_beacons |= self._airtime.until(
+        from_beacons |= self.commander.airtime.until(
             self._announced_at, settings, from_beacons["acknowledged_w"]
         )
         inputs = Inputs(
@@ -195,30 +194,33 @@ class Control:
         outcome = solved.outcome
         self.site = outcome.site
         self._state = outcome.state
-        self._airtime = Airtime(self._announced_at, now, outcome.setpoints)
+        self.commander.airtime = Airtime(self._announced_at, now, outcome.setpoints)
         self._beacons.commanded(self._election.run, self.slot)
         target_m = outcome.state.fleet.target_m
-        self._send(self.guard.command(now, self.slot, self.site, outcome.setpoints, target_m))
+        self.commander.send(
+            self.guard.command(now, self.slot, self.site, outcome.setpoints, target_m)
+        )
         self._neighbours.publish(self.site, self.guard.newest.mean_w)
 
         notes = self._requests.take_notes()
         record = SlotRecord.of(job.state, job.inputs, outcome, solved.turns, notes, self._relayed)
         self._countersigning.open_slot(job.site)
+        summary = self._report(solved)
         self._out.do(io.Record(job.site, job.state, record, self._keyring, self._changed_site))
         self._changed_site = False
-        self._report(solved)
+        self.commander.show()
+        self._out.do(io.Show(outcome, summary, self.events.take_counts()))
 
     # Between the steps
 
     @property
     def wake_at(self) -> float:
-        silent_at = self.guard.presence.next_timeout_at(self._out.now)
-        return min(self.guard.renew_at, silent_at, self._requests.wake_at)
+        return min(self.commander.wake_at, self._requests.wake_at)
 
     def take(self, given: io.Input) -> None:
         match given:
             case io.Tick():
-                self._review()
+                self.commander.review()
                 self._requests.answer()
             case io.HoldsSaved():
                 self._requests.saved(given)
@@ -227,52 +229,19 @@ class Control:
             case io.Sealed():
                 self._countersigning.ask(self.site, given)
 
-    def hear_sensor(self, topic: str, payload: bytes, retained: bool) -> None:
-        """Sensors have no route of their own, since a foreign pattern may match their topics."""
-        if topic in self._sensors.topics:
-            self._sensors.hear(topic, payload, retained)
-            self._review()
-
-    def _review(self) -> None:
-        now = self._out.now
-        filled = bool(self._sensors.topics) and self._sensors.any_filled()
-        if filled or now >= self.guard.renew_at:
-            self._send(self.guard.review(now))
-        if filled:
-            self._show_safety()
-
-    def _show_safety(self) -> None:
-        occupied = ~self.guard.presence.vacant(self._out.now)
-        self._out.do(io.ShowSafety(dict(self._excess_w), tuple(occupied.tolist())))
-
     def _on_stop(self) -> None:
         self._beacons.at_zero.clear()
-        self._send(self.guard.stop(self._out.now))
+        self.commander.send(self.guard.stop(self._out.now))
         self._requests.note(action="stop", at=self._out.now)
         self.events.announce(Event(kind="stopped", reason=f"{self._stop.reason}: {STOPPED_DETAIL}"))
 
     def _on_beacon_state(self, name: str, state: BeaconState) -> None:
-        if self.guard.hear(self._out.now, name, state):
-            self._on_excess(name, state.power_w)
-        elif self._excess_w.pop(name, None) is not None:
-            reason = "it reports no more than it was told"
-            self.events.tell(Event(kind="beacon_obeys", id=name, reason=reason))
+        self.commander.hear_beacon(name, state)
         if state.slot == self.slot - 1:
             self._probed.discard(name)
         if state.term is not None and self._election.is_below(state.term, state.run or ""):
             self._rise_above(state.term)
         self._requests.answer()
-
-    def _on_excess(self, name: str, reported_w: float) -> None:
-        if name not in self._excess_w:
-            reason = (
-                f"it reports {reported_w:.4g} W, more than it was told. It is sent zero, and the "
-                "others leave room for what it reports. Check it, or unplug it"
-            )
-            self.events.tell(Event(kind="beacon_overpower", id=name, reason=reason))
-        if reported_w > self._excess_w.get(name, 0.0):
-            self._excess_w[name] = reported_w
-            self._send(self.guard.review(self._out.now))
 
     def _rise_above(self, term: int) -> None:
         """A beacon has obeyed a higher term than we knew of, as after the broker lost its data."""
@@ -288,13 +257,6 @@ class Control:
     def _assume_worst(self) -> None:
         self.guard.assume_worst(self._out.now, self._election.longest_slot_s)
 
-    def _send(self, orders: Orders) -> None:
-        for name, setpoint in orders.setpoints.items():
-            topic = self._topics.setpoint(name)
-            self._out.do(io.Publish(topic, setpoint.encode(), send_by=orders.send_by))
-        if orders.setpoints:
-            self._airtime.sent(self._out.now, self.guard.newest)
-
     @property
     def _echoed(self) -> bool:
         """Once our announcement is back, so is any rival's that the broker had before it."""
@@ -305,25 +267,26 @@ class Control:
         """For answers without which a site with limits would get no power in this slot."""
         return bool(self._probed) or (self.guard.limited and not self._echoed)
 
-    def _report(self, solved: io.Solved) -> None:
+    def _report(self, solved: io.Solved) -> Summary:
         outcome = solved.outcome
         if solved.overran:
             reason = f"out of time; its safe answer may be {outcome.gap:.1%} from the best"
             self.events.tell(Event(kind="solver_overran", reason=reason))
         summary = summarize(solved, self.guard, self._refused, self._out.now - self._closed_at)
-        self._selfcheck.slot_done(self.site, self._echoed, self._intake.heard_any)
+        self._selfcheck.slot_done(
+            self.site, self._echoed, self._intake.heard_any, self._foreign.reader
+        )
         for event in outcome.events:
             self.events.tell(event)
         self.events.flush()
         self._out.publish(self._topics.summary, summary.encode(), retain=True, monitoring=True)
-        self._show_safety()
-        self._out.do(io.Show(outcome, summary, self.events.take_counts()))
         if self._selfcheck.denied:
             self.status = "the broker does not pass our setpoints on: check its ACL"
         else:
             self.completed_at = self._out.now
             self.status = status_line(summary)
             log_slot(self._out, summary)
+        return summary
 
     # A changed site
 
@@ -353,7 +316,8 @@ class Control:
         # Only the wall clock knows how long we were away. If it lies, a few reports are refused.
         last_at = now - max(recovered.age_s, 0.0)
         fleet = self._state.fleet
-        self._airtime = Airtime(last_at, last_at, Waveform(fleet.level_w, fleet.duty))
+        airtime = Airtime(last_at, last_at, Waveform(fleet.level_w, fleet.duty))
+        self.commander = Commander(self._out, self.guard, airtime, self.events)
 
     def _reload(self, read: io.SiteRead) -> None:
         self.reloaded = None
@@ -362,12 +326,11 @@ class Control:
         farewells = self.guard.adopt(self._out.now, self.site, self._election.longest_slot_s)
         if not same_beacons:
             fleet = self._state.fleet
-            self._airtime.start_over(Waveform(fleet.level_w, fleet.duty))
-        self._send(farewells)
-        self._sensors.adopt()
+            self.commander.airtime.start_over(Waveform(fleet.level_w, fleet.duty))
+        self.commander.send(farewells)
+        self.commander.follow_site()
         self._use_keys(read.keyring)
         self._changed_site = True
-        self._excess_w = {n: w for n, w in self._excess_w.items() if n in self.site.beacons.row_of}
         self._requests.note(action="reload")
         reason = f"now {len(self.site.devices)} devices and {len(self.site.beacons)} beacons"
         self.events.announce(Event(kind="reloaded", reason=reason))

@@ -146,7 +146,7 @@ class Machine:
 
     def _receive(self, message: io.Received) -> None:
         if self._control is not None:
-            self._control.hear_sensor(*message)
+            self._control.commander.hear_sensor(*message)
         self._out.deliver(*message)
 
     def _take(self, given: io.Input) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from pb_controller.daemon.outbox import Outbox
+from pb_controller.files.foreign import ForeignReader
 from pb_controller.model.site import Site
 from pb_proto.mqtt.messages import Event
 from pb_proto.mqtt.topics import DROPPED_TOPIC, Topics
@@ -30,11 +31,15 @@ class SelfCheck:
     def denied(self) -> bool:
         return self._failing_slots["setpoint"] >= _PATIENCE_SLOTS
 
-    def slot_done(self, site: Site, slot_echoed: bool, heard_devices: bool) -> None:
+    def slot_done(
+        self, site: Site, slot_echoed: bool, heard_devices: bool, foreign: ForeignReader
+    ) -> None:
         stale = (
             "no reports are arriving: the devices are off, or use another site name, or "
             f"{_ACL_HINT}. Devices are given their expected consumption meanwhile"
         )
+        if not heard_devices and (problems := foreign.problems()):
+            stale = f"no reports are usable: {'; '.join(problems)}"
         for what, fine, kind, reason in (
             ("slot", slot_echoed, "acl_denied", f"{self._topics.slot} is lost: {_ACL_HINT}"),
             ("setpoint", self._probe_echoed, "acl_denied", f"{self._probe} is lost: {_ACL_HINT}"),

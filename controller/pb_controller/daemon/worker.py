@@ -15,11 +15,14 @@ from pb_controller.daemon import interface as io
 from pb_controller.daemon.reloading import SiteReader
 from pb_controller.daemon.sealing import record_slot
 from pb_controller.monitor.observers import Observers
+from pb_controller.store.history.writer import HistoryWriter
 from pb_controller.store.holds import HoldsFile
 from pb_controller.store.recorder import Recorder
 from pb_proto.mqtt.messages import Event
 
 Job = Callable[[], object]
+# These come between slots, and go into the history at once, with their own time.
+_OPERATOR_EVENTS = {"stopped", "resumed", "override_started", "reload_failed"}
 
 
 class Worker:
@@ -32,6 +35,8 @@ class Worker:
         self._holds = holds
         self._feed = feed
         self._recorder = Recorder(reader.first.site.settings.state_dir, self._tell)
+        self._history = HistoryWriter(reader.first.site.settings.state_dir, self._tell)
+        self._events: list[Event] = []  # published, and not yet in the history
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._wanted: io.Solve | None = None
         self._alive_at: float | None = None  # None while idle
@@ -58,6 +63,10 @@ class Worker:
                 self._wanted = None
             case io.Record():
                 self.post(partial(self._record, action))
+            case io.Remember():
+                self.post(partial(self._remember, action.event, time.time()))
+            case io.ShowSafety() if self.observers is not None:
+                self.post(partial(self.observers.safety_changed, action.excess_w, action.occupied))
             case io.FileSignatures():
                 self.post(partial(self._recorder.countersign, action.signatures))
             case io.Show() if self.observers is not None:
@@ -74,7 +83,7 @@ class Worker:
 
     def end_spell(self) -> None:
         """Let go of the journal, which the next controller may share, and of the retained tree."""
-        self.post(self._recorder.close)
+        self.post(self._close_files)
         if self.observers is not None:
             self.post(self.observers.close)
         self.observers = None
@@ -133,6 +142,24 @@ class Worker:
         action = replace(action, record=replace(action.record, notes=notes))
         if (sealed := record_slot(self._recorder, action)) is not None:
             self._feed(sealed)
+        self._history.record(action.site, action.record, time.time(), self._take_events())
+
+    def _remember(self, event: Event, unix_s: float) -> None:
+        if event.kind in _OPERATOR_EVENTS:
+            self._history.note([event], unix_s)
+        else:
+            self._events.append(event)
+
+    def _take_events(self) -> list[Event]:
+        events = self._events
+        self._events = []
+        return events
+
+    def _close_files(self) -> None:
+        self._recorder.close()
+        if self._events:
+            self._history.note(self._take_events(), time.time())
+        self._history.close()
 
     def _describe(self, observers: Observers, action: io.Describe) -> None:
         self._feed(io.Described(action.request, observers.describe(action.request.id or "")))

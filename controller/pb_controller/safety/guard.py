@@ -248,13 +248,14 @@ class Guard:
         if self._holds.stopped:
             setpoints = Waveform.steady(np.zeros(len(beacons)))
         valid_s = timing.lease_s
-        period_s = timing.slot_s
+        period_s = min(timing.slot_s, self.site.settings.radio.caps.period_s or np.inf)
         short_s = self.site.settings.exposure.vacancy_lease_s
         # Power that is safe only in an empty room must end soon if we lose touch with its beacon.
         if short_s < valid_s and setpoints.level_w.any() and self.presence.vacant(now).any():
             valid_s = short_s
-            period_s = min(short_s / _RENEWALS_PER_LEASE, period_s)  # a renewal restarts a cycle
-            self.renew_at = min(self.renew_at, now + period_s)
+            renewal_s = short_s / _RENEWALS_PER_LEASE
+            self.renew_at = min(self.renew_at, now + renewal_s)
+            period_s = min(period_s, renewal_s)  # a renewal starts a new duty cycle
         self._air.grant(self._slot, setpoints, rows, now + timing.latest_receipt_s + valid_s)
         self.newest = Waveform(
             np.where(rows, setpoints.level_w, self.newest.level_w),

@@ -86,7 +86,7 @@ def site_of(plan, edition):
     beacon = {"failsafe_w": plan.failsafe_w, "mobile": plan.mobile}
     if plan.on_off:
         beacon |= {"min_power_w": 0.4, "step_w": 3.6}
-    site = make_site(
+    return make_site(
         [(-0.4, 2.0), (2.0, 1.0)],
         BEACONS_M if EDITIONS[edition][2] else BEACONS_M[:2],
         mqtt={"keepalive_s": plan.keepalive_s},
@@ -99,7 +99,6 @@ def site_of(plan, edition):
         exposure=exposure,
         beacon=beacon,
     )
-    return site
 
 
 class World:
