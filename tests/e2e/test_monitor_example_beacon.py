@@ -1,52 +1,12 @@
-"""examples/beacon.py keeps the same lease rules as the emulated beacons."""
+"""examples/beacon.py on a real broker. Its lease rules are in tests/safety/test_lease.py."""
 
-import math
-import runpy
 import signal
 import sys
 
-import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-
-from pb_proto.lease import Lease
-from pb_proto.mqtt.messages import Setpoint
 from support.rig import eventually
 from support.sites import ROOT, make_site
 
 PATH = ROOT / "examples" / "beacon.py"
-EXAMPLE = runpy.run_path(str(PATH))
-
-SETPOINTS = st.builds(
-    Setpoint,
-    slot=st.integers(0, 4),
-    power_w=st.just(1.0),
-    valid_s=st.sampled_from([0.5, 2.5]),
-    run=st.sampled_from([None, "a", "b", "c"]),
-    stop=st.sampled_from([None, None, True]),
-    duty=st.none(),
-    period_s=st.none(),
-)
-
-
-@settings(max_examples=200)
-@given(st.lists(SETPOINTS, min_size=4, max_size=12))
-def test_it_takes_the_setpoints_that_an_emulated_beacon_takes(setpoints):
-    ours, emulated = EXAMPLE["Lease"](4.0, 0.0), Lease()
-    for now, setpoint in enumerate(setpoints):
-        if emulated.ends_at <= now:
-            emulated.ends_at = math.inf
-            ours.end()
-        taken = ours.renew(EXAMPLE["read_setpoint"](setpoint.encode()), now)
-        assert (taken, ours.ends_at) == (emulated.renew(setpoint, now), emulated.ends_at)
-
-
-def test_it_switches_by_the_duty():
-    lease = EXAMPLE["Lease"](4.0, 0.0)
-    setpoint = Setpoint(slot=1, power_w=2.0, valid_s=25.0, duty=0.3, period_s=10.0)
-    lease.renew(EXAMPLE["read_setpoint"](setpoint.encode()), 100)
-    for now, expected in ((101, (2, 2)), (104, (0, 6)), (112, (2, 1)), (124, (0, 1))):
-        assert lease.output(now) == pytest.approx(expected)
 
 
 def test_as_a_process(rig):

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 _EIRP_PER_ERP = 1.64  # the gain of a half-wave dipole, to which ERP refers
 _EIRP_36_DBM_W = 10**3.6 / 1000
 _NO_CAPS = Caps()
-_ROUNDING = 1 + 1e-9
+# So that an on/off beacon rated at exactly the cap is not switched off by a rounding error.
+_CLOSE_ENOUGH = 1 + 1e-12
 
 # Each set of rules, band by band.
 NAMED: dict[RulesName, tuple[Caps, ...]] = {
@@ -59,7 +60,7 @@ def caps_at(rules: RulesName | Caps | None, frequency_hz: float) -> Caps:
 
 def highest_w(caps: Caps, antenna_gain: Floats) -> Floats:
     """The highest conducted power that `caps` allow into each antenna; gains are factors."""
-    return np.minimum(caps.max_conducted_w or np.inf, (caps.max_eirp_w or np.inf) / antenna_gain)
+    return np.minimum(caps.max_conducted_w or np.inf, (caps.max_eirp_w or np.inf) / antenna_gain * _CLOSE_ENOUGH)
 
 
 def capped(beacons: Beacons, antenna_gain: Floats, caps: Caps) -> Beacons:
@@ -67,7 +68,7 @@ def capped(beacons: Beacons, antenna_gain: Floats, caps: Caps) -> Beacons:
     if caps is _NO_CAPS:
         return beacons
     allowed_w = highest_w(caps, antenna_gain)
-    within = beacons.max_power_w <= allowed_w * _ROUNDING
+    within = beacons.max_power_w <= allowed_w
     max_power_w = np.where(within, beacons.max_power_w, Levels.of(beacons).below_w(allowed_w))
     rests_s = beacons.min_on_s + beacons.min_off_s
     for faulty, cause in (
@@ -108,7 +109,7 @@ def rules_warnings(site: "Site") -> Iterator[str]:
             f"{radio.frequency_hz / 1e6:g} MHz is outside the bands of the usual radio rules "
             f"({', '.join(NAMED)}). Set radio.rules to your licence's numbers to cap the beacons."
         )
-    elif (beyond := site.beacons.max_power_w > allowed_w * _ROUNDING).any():
+    elif (beyond := site.beacons.max_power_w > allowed_w).any():
         row = int((site.beacons.max_power_w / allowed_w).argmax())
         yield (
             f"{beyond.sum():,} of {len(beyond):,} beacons can go beyond the usual radio rules "

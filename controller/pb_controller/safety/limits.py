@@ -13,6 +13,7 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.field import Field
+from pb_controller.model.rules import highest_w
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import DUTY_STEPS, Levels, Waveform
 
@@ -71,10 +72,13 @@ class Limits:
         """As much of `wanted` as is safe. It may hold anything, also NaN."""
         beacons = self.site.beacons
         levels = Levels.of(beacons)
+        caps = self.site.settings.radio.caps
+        most_w = np.minimum(beacons.max_power_w, highest_w(caps, self.site.antennas.gain))
+        most_duty = np.minimum(levels.max_duty, caps.max_duty)
         usable = (wanted.level_w > 0) & (wanted.level_w < np.inf) & (wanted.duty > 0)
         usable &= ~(on_air.barred | self.barred)
-        level_w = np.where(usable, np.minimum(wanted.level_w, beacons.max_power_w), 0.0)
-        duty = np.where(usable, np.minimum(wanted.duty, levels.max_duty), 1.0)
+        level_w = np.where(usable, np.minimum(wanted.level_w, most_w), 0.0)
+        duty = np.where(usable, np.minimum(wanted.duty, most_duty), 1.0)
 
         stuck = on_air.stuck.raised_to(beacons.failsafe_w, beacons.failsafe_w)
         if not self.hold_for(stuck):

@@ -23,7 +23,8 @@ def guard(site, wanted, standing_w):
 
 def worst_w_m2(beacons_m, power_w):
     """Written out, so that it shares nothing with the code under test."""
-    distance_m = np.linalg.norm(PEOPLE_M[:, None] - beacons_m, axis=2).clip(0.25)
+    distance_m = np.linalg.norm(PEOPLE_M[:, None] - beacons_m, axis=2)
+    distance_m = np.where(power_w > 0, distance_m, 1.0)  # one that is off may be anywhere
     return (6 * power_w / (4 * np.pi * distance_m**2)).sum(axis=1).max()
 
 
@@ -51,7 +52,9 @@ def assert_safe(site, setpoints, still_on_air_w):
     beacons, level_w = site.beacons, setpoints.level_w
     assert ((level_w == 0) | ((level_w >= beacons.min_power_w) & (level_w <= 4))).all()
     assert ((setpoints.duty > 0) & (setpoints.duty <= 1)).all()
-    assert setpoints.mean_w.sum() <= (site.settings.control.budget_w or 16)
+    assert np.maximum(setpoints.mean_w, beacons.failsafe_w).sum() <= (
+        site.settings.control.budget_w or 16
+    )
     mixed_w = np.maximum(np.maximum(level_w, still_on_air_w), beacons.failsafe_w)
     assert worst_w_m2(beacons.position_m, mixed_w) <= site.settings.exposure_limit_w_m2
 
