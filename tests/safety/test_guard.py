@@ -234,6 +234,7 @@ def test_a_new_beacon_is_unknown_and_the_only_one_probed():
     assert not site.guard.wants_probe
     site.guard.adopt(0.0, without_b0(pair()), 10)
     site.sent, site.slot = site.guard.probe(0.0, 12).setpoints, 11
+    site.obey()
     site.command(1)
     site.obey()
     site.guard.adopt(0.0, pair(beacon={"failsafe_w": 0.1}), 10)
@@ -307,6 +308,8 @@ def test_power_falls_mid_slot_when_somebody_enters():
     site.guard.presence.hear("room", OCCUPIED, False, 1.0)
     cut = site.guard.review(1.0).setpoints
     assert sum(powers(cut)) == approx(PAIR_W) and cut["b0"].valid_s == 25
+    site.sent = cut
+    site.obey()
     assert not site.guard.review(1.5).setpoints
 
 

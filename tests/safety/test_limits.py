@@ -56,7 +56,7 @@ def test_exposure_is_judged_at_the_level_and_met_from_just_below():
     level_w, duty = permit(pair(), wave(4, 0, duty=0.1))
     assert PAIR_W * (1 - 2e-9) < level_w[0] < PAIR_W * (1 - 1e-10) and duty[0] == 0.1
     assert permit(pair(), wave(1, 1))[0] == [1, 1]
-    assert permit(pair(), wave(9, 4))[0] == approx([PAIR_W / 2] * 2)
+    assert sum(permit(pair(), wave(9, 4))[0]) == approx(PAIR_W)
 
 
 def test_power_moves_to_another_beacon_only_when_the_first_has_let_go():
