@@ -97,7 +97,7 @@ def lab(tmp_path_factory):
         rig.write(lab_site())
         # Not the floods, which would cost this process more than the controller.
         own = ("slot", "summary", "event", "beacon/+/set", "beacon/b0/state", "device/+/info")
-        rig.watcher = rig.watch([f"pb/lab/{topic}" for topic in own]).ready()
+        rig.watcher = rig.watch(["pbemu/lab/air/+", *(f"pb/lab/{topic}" for topic in own)]).ready()
         rig.controller()
         rig.beacons()
         rig.devices()
@@ -195,6 +195,7 @@ def test_rubbish_on_every_topic_ends_nothing(lab):
                 watcher.client.publish(f"pb/lab/{topic}", payload)
         watcher.next("summary")
     watcher.next("summary", lambda summary: summary["reports_accepted"] >= 2)
+    assert watcher.all("pbemu/lab/air/+", since) and watcher.all("beacon/+/set", since)
     assert_safe(lab.site, watcher.seen[since:])
     assert "Traceback" not in lab.log() and "could not be handled" not in lab.log()
     assert "solver_failed" not in lab.log() and "Warning" not in lab.log()

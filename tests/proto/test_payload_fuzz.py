@@ -11,7 +11,10 @@ from pb_proto.mqtt.messages import (
     MAX_REPORT_BYTES,
     BadMessage,
     Batch,
+    BeaconState,
+    Packet,
     Report,
+    Request,
     Setpoint,
 )
 from support.payloads import KINDS, MALFORMED, payloads_near
@@ -24,6 +27,27 @@ def test_a_payload_is_refused_or_survives_a_round_trip(case):
     with suppress(BadMessage):
         encoded = kind.decode(payload).encode()
         json.loads(encoded, parse_constant=lambda name: pytest.fail(f"{name} got through"))
+
+
+SOUND = [
+    (Report, {"energy_j": 0.3, "slot": 4, "seq": 9, "active": 0.5, "x": 1.0, "y": 2.0}),
+    (Setpoint, {"slot": 1, "power_w": 2.0, "valid_s": 3.0, "duty": 0.5, "run": "a", "term": 2}),
+    (BeaconState, {"slot": 1, "power_w": 2.0, "failsafe": True}),
+    (Packet, {"count": 2, "received_w": 1e-4}),
+    (Batch, {"reports": [{"id": "d0", "energy_j": 1}]}),
+    (Request, {"action": "override", "id": "b0", "power_w": 1.0, "duration_s": 5.0}),
+]
+
+
+@given(st.sampled_from(SOUND), st.randoms(), st.sampled_from([None, 0, 2]), st.text(max_size=9))
+def test_a_sound_payload_is_read_whatever_its_order_spacing_or_other_keys(
+    case, chance, indent, text
+):
+    kind, values = case
+    items = [*values.items(), (f"vendor_{text}", {"note": [text, None]})]
+    chance.shuffle(items)
+    decoded = kind.decode(json.dumps(dict(items), indent=indent).encode())
+    assert json.loads(decoded.encode()) == {"v": 1} | values
 
 
 def test_malformed_payloads_are_refused_by_every_kind():
