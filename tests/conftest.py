@@ -1,12 +1,10 @@
-import importlib
 import os
-import pkgutil
-from contextlib import suppress
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile(
     "seeded",
@@ -19,11 +17,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Hypothesis draws on the constants of whatever is imported, so test order would change examples.
-for package in map(importlib.import_module, ("pb_proto", "pb_controller", "pb_emulator")):
-    for found in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-        if not found.name.endswith("__main__"):
-            with suppress(ModuleNotFoundError):  # of an extra that is not installed
-                importlib.import_module(found.name)
+# It has no setting for this. The assertion fails if a new version renames these.
+assert callable(providers._get_local_constants)
+_NO_CONSTANTS = providers._local_constants
+providers._get_local_constants = lambda: _NO_CONSTANTS
 
 
 @pytest.fixture

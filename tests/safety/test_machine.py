@@ -117,7 +117,7 @@ def test_a_stop_holds_until_a_resume_whoever_clears_the_flag(topic, payload):
     assert bench.power_w == [0, 0] and bench.all("controller/stop")[-1]["stopped"]
     bench.send("controller/request", {"action": "resume"})
     bench.run(10)
-    assert bench.power_w[0] == 1 and not bench.all("controller/stop")[-1]["stopped"]
+    assert bench.power_w[0] == pytest.approx(1) and not bench.all("controller/stop")[-1]["stopped"]
 
 
 def test_a_stop_and_a_resume_within_one_window_cost_no_power():

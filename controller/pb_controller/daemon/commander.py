@@ -58,7 +58,9 @@ class Commander:
 
     def show(self) -> None:
         occupied = ~self.guard.presence.vacant(self._out.now)
-        self._out.do(io.ShowSafety(dict(self._excess_w), tuple(occupied.tolist())))
+        self._out.do(
+            io.ShowSafety(dict(self._excess_w), tuple(occupied.tolist()), self.guard.newest)
+        )
 
     def hear_sensor(self, topic: str, payload: bytes, retained: bool) -> None:
         """It is offered every message, since a foreign pattern may match a sensor's topic too."""
@@ -86,6 +88,7 @@ class Commander:
         if reported_w > self._excess_w.get(name, 0.0):
             self._excess_w[name] = reported_w
             self.send(self.guard.review(self._out.now))
+            self.show()
 
     def _any_area_filled(self) -> bool:
         """Since the last call. Every change is told as an event."""

@@ -8,6 +8,7 @@
 """
 
 import math
+from dataclasses import replace
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.slot import adopt
@@ -208,8 +209,9 @@ class Control:
         summary = self._report(solved)
         self._out.do(io.Record(job.site, job.state, record, self._keyring, self._changed_site))
         self._changed_site = False
+        sent = replace(outcome, setpoints=self.guard.newest)
+        self._out.do(io.Show(sent, summary, self.events.take_counts()))
         self.commander.show()
-        self._out.do(io.Show(outcome, summary, self.events.take_counts()))
 
     # Between the steps
 

@@ -9,6 +9,7 @@ from pb_controller.core.slot import Outcome
 from pb_controller.core.state import State
 from pb_controller.ledger.keyring import Keyring
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.safety.holds import Override
 from pb_controller.store.journal import Countersignature
 from pb_controller.store.records import SlotRecord
@@ -200,6 +201,7 @@ class Show:
 class ShowSafety:
     excess_w: dict[str, float]  # what each alarmed beacon reports
     occupied: tuple[bool, ...]  # for each occupied area, whether its limit is in force
+    sent: Waveform  # what each beacon was last sent
 
 
 @dataclass(frozen=True)

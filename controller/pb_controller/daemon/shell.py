@@ -154,8 +154,9 @@ class Shell:
         observers = self._worker.observers
         if link is None or time.monotonic() > message.send_by:
             return
-        # Monitoring messages follow the setpoints in order, unless they could cost the connection:
-        # some brokers hang up on a message that is too large, or that their ACL denies.
+        # Monitoring messages follow the setpoints in order, unless they could cost the connection.
+        # Some brokers hang up on one that is too large, or that their ACL denies. A broker that has
+        # hung up once may be such a one.
         risky = self._connections > 1 or len(message.payload) > link.safe_bytes
         if message.monitoring and risky and observers is not None:
             observers.publish(message.topic, message.payload, message.retain)

@@ -5,6 +5,7 @@ import numpy as np
 from pb_controller.core.explain import Trouble
 from pb_controller.daemon.interface import Solved
 from pb_controller.daemon.outbox import Outbox
+from pb_controller.planning.supply import has_supply_model
 from pb_controller.safety.guard import Guard
 from pb_proto.mqtt.messages import Summary
 
@@ -18,10 +19,15 @@ def summarize(solved: Solved, guard: Guard, refused: int, solve_s: float) -> Sum
     verdict = outcome.seen.verdict
     trouble = outcome.state.service.trouble
     rejected = int(np.count_nonzero(verdict))
+    beacons = outcome.site.beacons
+    battery_j = outcome.seen.energy_j[~outcome.site.devices.is_tag]
+    supply_w = None
+    if has_supply_model(beacons):
+        supply_w = float(beacons.supply_w(guard.newest.level_w, guard.newest.duty).sum())
     return Summary(
         slot=inputs.slot,
         total_power_w=float(guard.newest.mean_w.sum()),
-        min_energy_j=float(outcome.seen.energy_j.min()),
+        min_energy_j=float(battery_j.min()) if len(battery_j) else 0.0,
         reports_accepted=len(verdict) - rejected,
         reports_rejected=rejected + refused,
         devices_short=int(np.count_nonzero(outcome.shortfall_j)),
@@ -29,7 +35,9 @@ def summarize(solved: Solved, guard: Guard, refused: int, solve_s: float) -> Sum
         devices=len(trouble),
         devices_silent=int(np.count_nonzero(trouble & Trouble.SILENT.value)),
         devices_distrusted=int(np.count_nonzero(trouble & Trouble.DISTRUSTED.value)),
-        beacons=len(outcome.site.beacons),
+        devices_unheard=int(np.isinf(outcome.state.record.silent_slots).sum()),
+        supply_w=supply_w,
+        beacons=len(beacons),
         beacons_down=int(outcome.state.fleet.down.sum()),
         beacons_alarmed=int(guard.alarmed.sum()),
         areas_vacant=int(inputs.vacant.sum()),

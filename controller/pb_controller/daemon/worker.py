@@ -66,7 +66,11 @@ class Worker:
             case io.Remember():
                 self.post(partial(self._remember, action.event, time.time()))
             case io.ShowSafety() if self.observers is not None:
-                self.post(partial(self.observers.safety_changed, action.excess_w, action.occupied))
+                self.post(
+                    partial(
+                        self.observers.safety_changed, action.excess_w, action.occupied, action.sent
+                    )
+                )
             case io.FileSignatures():
                 self.post(partial(self._recorder.countersign, action.signatures))
             case io.Show() if self.observers is not None:

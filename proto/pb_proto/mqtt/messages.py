@@ -246,7 +246,7 @@ class Summary(Message):
     total_power_w: float
     """The summed mean power of this slot's setpoints."""
     min_energy_j: float
-    """The lowest battery, reported or estimated."""
+    """The lowest battery, reported or estimated; 0 on a site with only tags."""
     reports_accepted: int
     """In this slot."""
     reports_rejected: int
@@ -261,6 +261,10 @@ class Summary(Message):
     """Those not heard for long, or ever."""
     devices_distrusted: int = 0
     """Those whose reports are not believed."""
+    devices_unheard: int = 0
+    """Those from which nothing has ever come."""
+    supply_w: float | None = None
+    """What the beacons draw from the mains, where they have `idle_w` or `efficiency`."""
     beacons: int = 0
     """All in the site."""
     beacons_down: int = 0
