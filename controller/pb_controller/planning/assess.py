@@ -136,7 +136,7 @@ class Assessment:
         site = self.site
         if not has_supply_model(site.beacons):
             return None
-        limits = Limits(site, site.exposure)
+        limits = Limits.of(site, site.sensed)
         waveform = cheapest_waveform(
             site,
             site.links,

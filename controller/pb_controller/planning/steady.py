@@ -124,7 +124,7 @@ def _at_real_levels(site: Site, power_w: Floats) -> Floats:
     """Exposure is judged at a beacon's level, however short its duty. Some levels are too high."""
     levels = Levels.of(site.beacons)
     wanted_w = levels.above_w(power_w / levels.max_duty)
-    allowed_w = Limits(site, site.exposure).within_exposure_w(wanted_w, site.beacons.failsafe_w)
+    allowed_w = Limits.of(site, site.sensed).within_exposure_w(wanted_w, site.beacons.failsafe_w)
     return np.minimum(power_w, levels.below_w(allowed_w) * levels.max_duty)
 
 
