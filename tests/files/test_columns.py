@@ -127,6 +127,7 @@ MEANT_OTHERWISE = [
     ("beacons", "azimuth_deg", ("north", "90")),
     ("beacons", "eirp_w", ("tbd", "-1")),
     ("beacons", "h", ("yes", "no")),
+    ("beacons", "altitude_m", ("312", "314")),
     ("beacons", "levels_w", ("many", "few")),
     ("beacons", "software_lease", ("2 years", "")),
     ("devices", "reserve", ("yes", "no")),
@@ -145,6 +146,10 @@ def test_a_stored_column_that_meant_something_else_changes_nothing(
     assert_same_nodes(site, without)
     assert f"{nodes}.csv:2: " in warnings
     assert f"So the whole column {heading!r} is ignored" in warnings
+
+
+@pytest.mark.parametrize(("nodes", "heading", "cells"), MEANT_OTHERWISE)
+def test_a_strict_site_refuses_such_a_column(folder_with, nodes, heading, cells):
     with pytest.raises(InputError, match=r"\.csv:"):
         load_site(folder_with(STRICT, **{nodes: table(heading, *cells)}))
 
@@ -177,7 +182,7 @@ def test_a_fault_in_an_old_column_is_still_refused(folder_with):
         ({"devices": "id,x,y\na,0.01,0.02\nb,0.03,0.01\n"}, "in degrees or km?"),
         ({"devices": "id,x,y,z\na,1,2,750\nb,3,1,1200\n"}, "heights differ by 450 m"),
         ({"beacons": "id,x,y\nb,2000,1000\n"}, "the same unit and origin?"),
-        ({"beacons": table("altitude", "312")}, "above sea level?"),
+        ({"beacons": table("z", "312")}, "above sea level?"),
         ({"beacons": table("max_power_w", "30")}, "is it in dBm"),
         ({"devices": table("draw_w", "30")}, "is it in mW or uW?"),
         ({"devices": table("z", "1", "")}, "devices.csv:3: z is empty in 1 of 2 rows"),

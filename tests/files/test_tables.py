@@ -75,6 +75,7 @@ def xlsx(*sheets, formats=()):
         "# id x y\n007 1.5 2\nKüche -3.25 40",
         "Name X (cm) Y (mm)\n007 150 2000\nKüche -325 40000",
         "id,x,y\n,cm,mm\n007,150,2000\nKüche,-325,40000",
+        "id,x,y (m)\n,-,m\n007,1.5,2\nKüche,-3.25,40",
         "id,x_cm,y\n007,150,2 m\nKüche,\u2212325,0.04 km",
         'y,name,notes,id,x\n2,a,"two\nlines" ,007,"1,5"\n40,a,,Küche,"-3,25"',
         xlsx(

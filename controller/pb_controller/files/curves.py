@@ -94,6 +94,7 @@ def read_curve(
             raise table.error(row, table.faults[name][row])
     in_range = (input_w == 0) | ((input_w >= 1e-15) & (input_w <= 1e3))
     for bad, cause in (
+        (np.isnan(input_w), "the input power is empty"),
         (~in_range, "the input power should be from -120 to 60 dBm; is its unit right?"),
         (np.abs(table.numbers("efficiency")) > 100, "the efficiency is beyond 100%"),
         (np.isnan(output_w), "the efficiency or output power is empty"),

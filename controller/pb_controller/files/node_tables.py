@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from pb_controller.files.node_columns import BEACON_COLUMNS, DEVICE_COLUMNS, FILE_KEYS
 from pb_controller.files.notes import inform, warn
 from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
-from pb_controller.files.scales import question_coordinates
+from pb_controller.files.scales import question_coordinates, reject_altitudes
 from pb_controller.files.tables.files import split_choice
 from pb_controller.files.tables.reader import Column, Table, read_table
 from pb_controller.files.tables.units import DIPOLE_GAIN
@@ -72,6 +72,7 @@ def read_beacons(path: Path, settings: Settings) -> Beacons:
 
     def check(table: Table) -> None:
         _check_size(table, MAX_BEACONS)
+        reject_altitudes(table)
         _erp_to_eirp(table)
         _check_rows(table, settings.beacon)
         _check_patterns(table, settings.radio.frequency_hz)
@@ -108,6 +109,7 @@ def unknown_harvester(name: str, settings: Settings) -> str:
 def _read_devices(path: Path, settings: Settings) -> tuple[Devices, tuple[float, float] | None]:
     def check(table: Table) -> None:
         _check_size(table, MAX_DEVICES)
+        reject_altitudes(table)
         _check_rows(table, settings.device)
         names = enumerate(table.texts("harvester"))
         unknown = {row: name for row, name in names if name not in ("", *settings.harvester.types)}

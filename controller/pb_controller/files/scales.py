@@ -46,6 +46,22 @@ def question_coordinates(table: Table, position_m: Floats) -> None:
         warn(table.path, f"its heights differ by {height_m:,.0f} m; are they in mm or cm? {advice}")
 
 
+def reject_altitudes(table: Table) -> None:
+    """Reject a column such as `altitude` if none of its numbers is a height above the floor.
+
+    Read as `z`, altitudes would lift the beacons far from the occupied places, which are on the
+    floor, and so switch the exposure limit off.
+    """
+    height_m = table.numbers("z")
+    rows = np.flatnonzero(~np.isnan(height_m)).tolist()
+    if "z" in table.new and rows and np.abs(height_m[rows]).min() > _HIGHEST_M:
+        cause = (
+            f"every {table.headings['z']!r} is over {_HIGHEST_M} m; is it in mm or cm, or above sea "
+            "level? Give heights above the floor, with their unit"
+        )
+        table.reject("z", dict.fromkeys(rows, cause))
+
+
 def question_site(site: Site, path: Path) -> None:
     """Compare the tables with each other, and their values with real equipment."""
     settings = site.settings

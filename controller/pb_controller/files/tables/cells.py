@@ -47,8 +47,9 @@ def convert(found: FoundTable, columns: Sequence[Column], path: Path, strict: bo
     for column, place in places.items():
         table.cells[column.name] = _cells(found, place.index)
         table.headings[column.name] = place.heading
-        if place.is_new and not (strict or column.required):
-            table.lenient.add(column.name)
+        if place.is_new and not column.required:
+            table.new.add(column.name)
+    table.lenient = set() if strict else set(table.new)
     table.unused = _unused_columns(found)
     # Text in a lenient column must not change how the other columns' numbers are read.
     numeric = [column.name for column in places if column.kind == "number"]

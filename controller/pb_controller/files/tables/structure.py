@@ -114,7 +114,8 @@ def _under_header(
     if rows and _is_units_row(rows[0][1]):
         units = [cell.strip(" -()[]") for cell in rows.pop(0)[1]] + [""] * len(headings)
         headings = [
-            f"{h} ({unit})" if unit else h for h, unit in zip(headings, units, strict=False)
+            f"{heading} ({unit})" if unit and f"({unit})" not in heading else heading
+            for heading, unit in zip(headings, units, strict=False)
         ]
     try:
         wanted = ["" if n in ignored else heading for n, heading in enumerate(headings)]
@@ -203,7 +204,7 @@ def _is_data(cells: list[str], places: dict[Column, Place]) -> bool:
 
 def _is_units_row(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell.strip(" -")]
-    return len(filled) > 1 and all(unit_named(cell) and not looks_numeric(cell) for cell in filled)
+    return len(cells) > 1 and all(unit_named(cell) and not looks_numeric(cell) for cell in filled)
 
 
 def _is_decimal(cell: str) -> bool:

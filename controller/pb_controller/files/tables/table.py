@@ -28,7 +28,8 @@ class Table:
     faults: dict[str, dict[int, str]] = field(default_factory=dict)
     # The columns whose unit the file does not state.
     without_unit: set[str] = field(default_factory=set)
-    # The columns that release 0.1 ignored, unless the site reads them strictly.
+    # The columns that release 0.1 ignored, and those of them that are read leniently.
+    new: set[str] = field(default_factory=set)
     lenient: set[str] = field(default_factory=set)
     # The cells of the columns that nobody asked for, by heading.
     unused: dict[str, list[str]] = field(default_factory=dict)
