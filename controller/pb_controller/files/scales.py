@@ -56,8 +56,8 @@ def reject_altitudes(table: Table) -> None:
     rows = np.flatnonzero(~np.isnan(height_m)).tolist()
     if "z" in table.new and rows and np.abs(height_m[rows]).min() > _HIGHEST_M:
         cause = (
-            f"every {table.headings['z']!r} is over {_HIGHEST_M} m; is it in mm or cm, or above sea "
-            "level? Give heights above the floor, with their unit"
+            f"every {table.headings['z']!r} is over {_HIGHEST_M} m; is it in mm or cm, or above "
+            "sea level? Give heights above the floor, with their unit"
         )
         table.reject("z", dict.fromkeys(rows, cause))
 

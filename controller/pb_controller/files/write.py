@@ -18,6 +18,7 @@ from pb_controller.files.tables.units import words_of
 from pb_controller.files.tables.writer import write_table
 from pb_controller.files.toml_file import Key, with_paths
 from pb_controller.model.arrays import Flags
+from pb_controller.model.beacons import Beacons
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.settings.places import TableSettings
 from pb_controller.model.settings.site import SITE_VERSION, Settings
@@ -157,25 +158,27 @@ def _stated_rows(nodes: Nodes, shared: Section) -> dict[str, Flags]:
     the user edits those: `capacity_j` from `full_v`, for example.
     """
     plain = type(nodes).build(nodes.ids, nodes.position_m, shared)
-    by_eirp = ~np.isnan(getattr(nodes, "eirp_w", np.full(len(nodes), np.nan)))
     stated: dict[str, Flags] = {}
     for key, value in shared:
         own = getattr(nodes, key)
-        differs = ~_same(own, getattr(plain, key))
-        if key == "max_power_w":
-            # A cell is also how a row says that the section's `eirp_w` is not its own.
-            differs = (differs | (getattr(shared, "eirp_w", None) is not None)) & ~by_eirp
-        if differs.any():
-            is_derived = key == "max_power_w" and by_eirp.any()
-            is_derived |= value is None or bool((getattr(plain, key) != value).any())
-            stated[key] = (differs if is_derived else np.ones(len(nodes), dtype=bool)) & (
-                own == own
-            )
+        by_section = getattr(plain, key)
+        differs = ~_same(own, by_section)
+        if value is None:
+            stated[key] = differs & ~np.isnan(own)
+        elif (by_section != value).any():  # The section derives it from other keys.
+            stated[key] = differs
+        else:  # A column without gaps is easier to read.
+            stated[key] = np.full(len(nodes), differs.any())
+    if isinstance(nodes, Beacons):
+        # Beside an EIRP it is derived. Elsewhere a cell is how a row declines the section's EIRP.
+        stated["max_power_w"] |= getattr(shared, "eirp_w", None) is not None
+        stated["max_power_w"] &= np.isnan(nodes.eirp_w)
+    stated = {key: rows for key, rows in stated.items() if rows.any()}
     for key in [key for key in stated if key not in NEW_KEYS and key != "max_power_w"]:
         others = {name: rows for name, rows in stated.items() if name != key}
         if not NEW_KEYS.isdisjoint(others) and _gives_the_same(nodes, shared, others):
             stated = others
-    return {key: rows for key, rows in stated.items() if rows.any()}
+    return stated
 
 
 def _gives_the_same(nodes: Nodes, shared: Section, stated: dict[str, Flags]) -> bool:

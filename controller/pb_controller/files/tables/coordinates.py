@@ -63,7 +63,8 @@ def east_north_m(
     east = np.array([-math.sin(longitude), math.cos(longitude), 0.0])
     centre_m = _earth_centred_m(np.array([latitude]), np.array([longitude]))
     offset_m = _earth_centred_m(np.radians(latitude_deg), np.radians(longitude_deg)) - centre_m
-    return offset_m @ np.column_stack([east, np.cross(up, east), up])
+    local_m: Floats = offset_m @ np.column_stack([east, np.cross(up, east), up])
+    return local_m
 
 
 def look_like_degrees(x: Floats, y: Floats) -> bool:

@@ -25,7 +25,7 @@ def read_points(text: str, path: Path, in_degrees: bool) -> Sheet:
         raise InputError("has no features", path)
     lines = _feature_lines(text, len(features))
     points = [_point(feature, path, line) for feature, line in zip(features, lines, strict=True)]
-    properties = [
+    properties: list[dict[str, Any]] = [
         f["properties"] if isinstance(f.get("properties"), dict) else {} for f in features
     ]
     keys = list(dict.fromkeys(key for own in properties for key in own))

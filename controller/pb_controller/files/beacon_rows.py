@@ -1,0 +1,100 @@
+"""Beacon rows that state one thing in two ways: power or EIRP, a beam's width or its pattern."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pb_controller.files.notes import inform, warn
+from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
+from pb_controller.files.tables.reader import Table
+from pb_controller.files.tables.units import DIPOLE_GAIN
+from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.settings.beacon import BeaconSettings
+from pb_proto.errors import InputError
+
+# Two statements of a beacon's power may differ by this share, since people round.
+_ROUNDING = 0.05
+_HIGHEST_GAIN_DBI = 40  # as the key `gain_dbi` allows
+
+
+def check_patterns(table: Table, frequency_hz: float) -> None:
+    """A lenient column `pattern` may name files that are no antenna patterns."""
+    if "pattern" not in table.lenient:
+        return
+    files = table.texts("pattern")
+    faults = {}
+    for file in sorted(set(files) - {""})[:MAX_PATTERNS]:
+        try:
+            read_pattern(Path(file), frequency_hz)
+        except InputError as error:
+            faults[file] = str(error)
+    table.reject("pattern", {row: faults[file] for row, file in enumerate(files) if file in faults})
+
+
+def erp_to_eirp(table: Table) -> None:
+    if not table.has("erp_w"):
+        return
+    cells = table.cells.pop("erp_w")
+    heading = table.headings["erp_w"]
+    if table.has("eirp_w"):
+        table.unused[heading] = cells
+        return
+    table.cells["eirp_w"] = cells
+    table.values["eirp_w"] = table.values["erp_w"] * DIPOLE_GAIN
+    table.headings["eirp_w"] = heading
+    if "erp_w" in table.lenient:
+        table.lenient.add("eirp_w")
+
+
+def reconcile_powers(table: Table, shared: BeaconSettings) -> dict[str, Floats]:
+    """The power and gain columns, such that each row states its highest power in one way.
+
+    A row beats the section. A row with both `max_power_w` and `eirp_w` implies its antenna's gain;
+    if that is stated too, the lower power holds.
+    """
+    max_power_w = _numbers(table, shared, "max_power_w")
+    eirp_w = _numbers(table, shared, "eirp_w")
+    gain_dbi = _numbers(table, shared, "gain_dbi")
+    has_max = _filled(table, "max_power_w")
+    has_both = has_max & _filled(table, "eirp_w") & (max_power_w > 0) & (eirp_w > 0)
+    implies_gain = has_both & np.isnan(gain_dbi)
+    if implies_gain.any():
+        implied_dbi = 10 * np.log10(eirp_w[implies_gain] / max_power_w[implies_gain])
+        gain_dbi[implies_gain] = implied_dbi.clip(-_HIGHEST_GAIN_DBI, _HIGHEST_GAIN_DBI)
+        inform(table.path, "the antenna's gain is taken as eirp_w / max_power_w")
+    by_eirp_w = eirp_w / 10 ** (gain_dbi / 10)
+    disagree = has_both & ~np.isclose(by_eirp_w, max_power_w, rtol=_ROUNDING, atol=0)
+    if disagree.any():
+        cause = "eirp_w is not max_power_w times the antenna's gain; the lower of the two holds"
+        warn(table.path, cause, table.lines[int(disagree.argmax())])
+        # No lower than the row's other powers, which were checked against `max_power_w`.
+        least_w = np.maximum(*(_numbers(table, shared, k) for k in ("min_power_w", "failsafe_w")))
+        max_power_w = np.where(disagree, by_eirp_w.clip(least_w, max_power_w), max_power_w)
+    return {
+        "max_power_w": max_power_w,
+        "eirp_w": np.where(has_max, np.nan, eirp_w),
+        "gain_dbi": gain_dbi,
+    }
+
+
+def reconcile_beams(table: Table, shared: BeaconSettings) -> dict[str, Any]:
+    """The beam columns, such that a row's width or pattern replaces either in the section."""
+    has_width = _filled(table, "beamwidth_deg")
+    has_pattern = _filled(table, "pattern")
+    pattern = np.array([cell or shared.pattern for cell in table.texts("pattern")])
+    width_deg = _numbers(table, shared, "beamwidth_deg")
+    return {
+        "pattern": np.where(has_width & ~has_pattern, "", pattern),
+        "beamwidth_deg": np.where(has_pattern & ~has_width, np.nan, width_deg),
+    }
+
+
+def _filled(table: Table, key: str) -> Flags:
+    return np.array([bool(cell) for cell in table.texts(key)])
+
+
+def _numbers(table: Table, shared: BeaconSettings, key: str) -> Floats:
+    """With the section's value in empty cells; NaN if that has none."""
+    value = getattr(shared, key)
+    return table.numbers(key, np.nan if value is None else value)
