@@ -22,9 +22,6 @@ _DUTIES = np.array([1.0, 0.7, 0.5, 0.36, 0.26, 0.18, 0.12, 0.08, 0.06, 0.04, 0.0
 _HIGHEST_COST = 100.0
 # A device's main beacon is sought among this many of its links.
 _MAIN_LINKS = 8
-# While beacons rest, a battery may fall by this share of its capacity, for at most so many slots.
-_RESTING_SWING = 0.25
-_MOST_RESTING_SLOTS = 10
 _TINY_W = 1e-30
 
 
@@ -41,18 +38,6 @@ def cost_per_w(beacons: Beacons, highest_w: Floats) -> Floats | None:
     cost = beacons.idle_w / np.maximum(highest_w, _TINY_W) + 1 / beacons.efficiency
     cost = np.where(usable, np.minimum(cost / cost[usable].min(), _HIGHEST_COST), 1.0)
     return None if cost.max() == 1 else cost
-
-
-def switching_duty(site: Site, draw_w: Floats) -> float:
-    """The share of slots in which beacons with an idle draw are switched on at all; else 1.
-
-    Charging for several slots at once saves switching, and an on-time is at least one duty step.
-    """
-    if not site.beacons.idle_w.any() or site.devices.is_tag.any():  # a tag stores nothing
-        return 1.0
-    swing_j = _RESTING_SWING * site.devices.capacity_j
-    share = float((site.settings.control.slot_s * draw_w / swing_j).max())
-    return min(max(share, 1 / _MOST_RESTING_SLOTS), 1.0)
 
 
 def cheapest_waveform(
