@@ -195,7 +195,7 @@ def _battery_facts(info: DeviceInfo) -> Iterator[tuple[str, str]]:
         yield "Battery", f"{level}, estimated to within {quantity(info.error_j, 'J', 1)}"
     yield from _balance(info, "assumed" if assumed else "estimated")
     if info.empty_in_s is not None and not assumed:
-        yield "Lasts", f"about {duration(info.empty_in_s)} with the beacons off"
+        yield "Lasts", f"about {duration(info.empty_in_s)} with beacons off"
     yield "Heard", _ago(info.heard_ago_s)
     if info.measured_ago_s not in (None, info.heard_ago_s):
         yield "Measured", _ago(info.measured_ago_s)

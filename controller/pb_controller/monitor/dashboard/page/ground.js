@@ -8,9 +8,9 @@ const IMAGE_OPACITY = 0.55;
 const POINT_PAD_PX = 5; // an occupied point has no extent of its own
 const HEAVY_WALL_DB = 7; // a wall with this loss or more gets the thickest line
 // Coverage starts at a clear edge where the margin is 0 dB, and deepens up to this margin.
-const EDGE_ALPHA = 30;
-const DEEPEST_ALPHA = 84;
-const DEEPEST_DB = 20;
+const EDGE_ALPHA = 24;
+const DEEPEST_ALPHA = 110;
+const DEEPEST_DB = 15;
 const EDGE_WIDTH_DB = 0.5;
 
 export class Ground {
@@ -46,8 +46,8 @@ export class Ground {
       [px(west) - pad, py(north) - pad, px(east) - px(west) + 2 * pad, py(south) - py(north) + 2 * pad];
     if (this.#image?.picture.naturalWidth) this.#drawImage(rectangle(this.#image.box));
     else this.#drawGrid(px(0), py(0), px(gridM) - px(0));
-    if (this.#coverage) this.map.pen.drawImage(this.#coverageLayer(), ...rectangle(this.#coverage.box_m));
     this.#drawOccupied(rectangle);
+    if (this.#coverage) this.map.pen.drawImage(this.#coverageLayer(), ...rectangle(this.#coverage.box_m));
     this.#drawWalls(px, py);
   }
 
@@ -89,7 +89,7 @@ export class Ground {
   /** A vacant area keeps its outline, and loses its fill. */
   #drawOccupied(rectangle) {
     const map = this.map;
-    map.style({ strokeStyle: map.colour("soft"), fillStyle: `${map.colour("soft")}22` });
+    map.style({ strokeStyle: map.colour("soft"), fillStyle: `${map.colour("soft")}16` });
     map.pen.setLineDash([4, 3]);
     this.occupied.forEach((box, index) => {
       const [west, east, south, north] = box;
