@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from pb_controller.api.extras import needs_extra
 from pb_controller.api.sites import FilePath, as_site
-from pb_controller.commands._warnings import site_warnings
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 from pb_controller.planning import report
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.fewest import plan_site
 from pb_controller.planning.place import Method
+from pb_controller.planning.warnings import site_warnings
 from pb_proto.errors import InputError
 
 if TYPE_CHECKING:

@@ -58,8 +58,10 @@ class Partition:
             if block := self._cheap_block(targets, sources):
                 yield block
                 continue
-            targets_m, sources_m = self.targets_m[targets], self.sources_m[sources]
-            target_size_m, source_size_m = _size_m(targets_m), _size_m(sources_m)
+            targets_m = self.targets_m[targets]
+            sources_m = self.sources_m[sources]
+            target_size_m = _size_m(targets_m)
+            source_size_m = _size_m(sources_m)
             if max(target_size_m, source_size_m) < MIN_DISTANCE_M / 8:
                 yield Block(targets, sources, len(targets) * len(sources))
             elif target_size_m >= source_size_m:
@@ -74,7 +76,8 @@ class Partition:
         if pairs <= _MESH_COST + FULL_ORDER**2 * (len(targets) + len(sources)):
             return direct
 
-        targets_m, sources_m = self.targets_m[targets], self.sources_m[sources]
+        targets_m = self.targets_m[targets]
+        sources_m = self.sources_m[sources]
         low_m = np.array([targets_m.min(axis=0), sources_m.min(axis=0)])
         high_m = np.array([targets_m.max(axis=0), sources_m.max(axis=0)])
         extent_m = high_m - low_m
@@ -86,7 +89,8 @@ class Partition:
             return Block(targets, sources, 0, _axes(low_m, 0 * extent_m, 1.0), 0.0, separation_m)
 
         sample_m = np.sort(cdist(_sample(targets_m), _sample(sources_m)), axis=None)
-        best, best_cost = direct, float(pairs)
+        best = direct
+        best_cost = float(pairs)
         spacing_m = max(float(extent_m.max()), MIN_DISTANCE_M)
         while True:
             axes = _axes(low_m, extent_m, spacing_m)
@@ -105,7 +109,8 @@ class Partition:
             )
             cost = _MESH_COST + _CLOSE_PAIR_COST * close + _NODE_COST * nodes + weights
             if cost < best_cost:
-                best, best_cost = Block(targets, sources, close, axes, radius_m, separation_m), cost
+                best = Block(targets, sources, close, axes, radius_m, separation_m)
+                best_cost = cost
         # Halving cannot thin out a block that is dense everywhere, only one that is uneven.
         even = best.axes is not None and _evenly_filled(targets_m, sources_m)
         return best if best_cost <= fair_cost or even else None

@@ -27,7 +27,9 @@ class Mesh:
         axes: Sequence[Axis],
         radius_m: float,
     ) -> None:
-        self._law, self._axes, self._radius_m = law, axes, radius_m
+        self._law = law
+        self._axes = axes
+        self._radius_m = radius_m
         self._targets = _Side(targets_m, [target for target, _ in axes])
         self._sources = _Side(sources_m, [source for _, source in axes])
         self._lengths = [
@@ -53,7 +55,8 @@ class Mesh:
 
     def close_pairs(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         """In batches: the target, the source and the mesh's gain of each pair within the radius."""
-        targets, sources = self._targets, self._sources
+        targets = self._targets
+        sources = self._sources
         steps = [self._steps_within_radius(*axis) for axis in self._axes]
         if self._radius_m == 0 or min(len(along) for along in steps) == 0:
             return
@@ -68,7 +71,8 @@ class Mesh:
         first_step = np.array([along[0] for along in steps])
         stencil_offsets = _flat_offsets(targets.orders, patch_shape).astype(np.int32)
         strides = np.array([patch_shape[1] * patch_shape[2], patch_shape[2], 1])
-        target_at, source_at = targets.first @ strides, (sources.first + first_step) @ strides
+        target_at = targets.first @ strides
+        source_at = (sources.first + first_step) @ strides
 
         target_tree = KDTree(targets.points_m, balanced_tree=False)
         neighbours_together = KDTree(sources.points_m, balanced_tree=False).indices
@@ -80,7 +84,8 @@ class Mesh:
             )
             patches = (sources.weights[batch] @ shifted).ravel()
             for part in np.array_split(pairs, 1 + len(pairs) * len(stencil_offsets) // 200_000):
-                target, source = part["j"], batch[part["i"]]
+                target = part["j"]
+                source = batch[part["i"]]
                 corner = part["i"] * shifted.shape[1] + target_at[target] - source_at[source]
                 # A sparse product gathers and sums in one pass.
                 nodes = corner.astype(np.int32)[:, None] + stencil_offsets
@@ -110,7 +115,7 @@ class Mesh:
     def _carry(self, values: Floats, start: "_Side", end: "_Side", spectrum: Floats) -> Floats:
         # Axis by axis, so that rows which are only padding are never transformed.
         *complex_axes, real_axis = self._fft_axes
-        nodes = (values @ start.interpolation).reshape(start.shape)
+        nodes = (start.spreading @ values).reshape(start.shape)
         nodes = fft.rfft(nodes, self._lengths[real_axis], real_axis)
         for axis in reversed(complex_axes):
             nodes = fft.fft(nodes, self._lengths[axis], axis, overwrite_x=True)
@@ -135,6 +140,7 @@ class _Side:
         corner = np.ravel_multi_index(firsts, self.shape).astype(np.int32)
         nodes = corner[:, None] + _flat_offsets(self.orders, self.shape).astype(np.int32)
         self.interpolation = link_matrix(nodes, self.weights, math.prod(self.shape))
+        self.spreading = self.interpolation.T
 
 
 def _flat_offsets(orders: tuple[int, ...], shape: tuple[int, ...]) -> Ints:

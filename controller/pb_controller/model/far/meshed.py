@@ -28,8 +28,10 @@ def mesh_error(exponent: float) -> float:
 
 class MeshedSum:
     def __init__(self, geometry: Geometry, law: PowerLaw, near: NearLinks) -> None:
-        self.geometry, self.law = geometry, law
-        targets_m, sources_m = geometry.targets_m, geometry.sources_m
+        self.geometry = geometry
+        self.law = law
+        targets_m = geometry.targets_m
+        sources_m = geometry.sources_m
         self._shape = len(targets_m), len(sources_m)
         error = mesh_error(law.exponent)
         half_extent_m = 0 * targets_m if geometry.half_extent_m is None else geometry.half_extent_m
@@ -37,14 +39,16 @@ class MeshedSum:
         blocks = self._affordable(Partition(targets_m, sources_m, box_size_m, law.exponent, error))
         self._meshes: list[tuple[Ints, Ints, Mesh]] = []
         self.rounding = np.zeros(len(targets_m))
-        exact, meshed = _Entries(), _Entries()
+        exact = _Entries()
+        meshed = _Entries()
         box_excess = np.ones(len(targets_m))
         for block in blocks:
             if block.axes is None:
                 for targets, sources in _all_pairs(block):
                     exact.add(targets, sources, law(geometry.distance_m(targets, sources)))
                 continue
-            rows, columns = block.targets, block.sources
+            rows = block.targets
+            columns = block.sources
             mesh = Mesh(targets_m[rows], sources_m[columns], law, block.axes, block.radius_m)
             self._meshes.append((rows, columns, mesh))
             self.rounding[rows] = np.maximum(self.rounding[rows], _ROUNDING * mesh.largest_gain)
@@ -52,7 +56,8 @@ class MeshedSum:
                 excess = self._box_excess(block, half_extent_m[rows])
                 box_excess[rows] = np.maximum(box_excess[rows], excess)
             for target, source, gain in mesh.close_pairs():
-                targets, sources = rows[target], columns[source]
+                targets = rows[target]
+                sources = columns[source]
                 meshed.add(targets, sources, gain)
                 exact.add(targets, sources, law(geometry.distance_m(targets, sources)))
 
@@ -61,7 +66,8 @@ class MeshedSum:
         self._exact = exact.matrix(self._shape) - link_matrix(
             near.source, near.gain, len(sources_m)
         )
-        self.error, self.excess = np.full(len(targets_m), error), box_excess
+        self.error = np.full(len(targets_m), error)
+        self.excess = box_excess
 
     def apply(self, power_w: Floats, rows: Ints) -> tuple[Floats, Floats]:
         on_mesh = -(self._close_on_mesh @ power_w)
@@ -76,7 +82,8 @@ class MeshedSum:
         return total
 
     def _affordable(self, partition: Partition) -> list[Block]:
-        blocks, close_pairs = [], 0.0
+        blocks = []
+        close_pairs = 0.0
         for block in partition.blocks():
             blocks.append(block)
             close_pairs += block.close_pairs
@@ -106,7 +113,9 @@ class _Entries:
 
     def __init__(self) -> None:
         no_index = np.zeros(0, np.int32)
-        self._rows, self._columns, self._values = [no_index], [no_index], [np.zeros(0)]
+        self._rows = [no_index]
+        self._columns = [no_index]
+        self._values = [np.zeros(0)]
 
     def add(self, rows: Ints, columns: Ints, values: Floats) -> None:
         self._rows.append(rows.astype(np.int32))
@@ -115,9 +124,12 @@ class _Entries:
 
     def matrix(self, shape: tuple[int, int]) -> csr_array:
         """Gives up the batches as it goes, to keep the peak of memory low."""
-        rows, self._rows = np.concatenate(self._rows), []
-        columns, self._columns = np.concatenate(self._columns), []
-        values, self._values = np.concatenate(self._values), []
+        rows = np.concatenate(self._rows)
+        self._rows = []
+        columns = np.concatenate(self._columns)
+        self._columns = []
+        values = np.concatenate(self._values)
+        self._values = []
         entries = coo_array((values, (rows, columns)), shape)
         entries.has_canonical_format = True  # no pair comes twice: skip the search for duplicates
         return entries.tocsr()

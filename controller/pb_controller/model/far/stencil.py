@@ -15,10 +15,15 @@ import numpy as np
 
 from pb_controller.model.arrays import Floats, Ints
 
-FLAT_ORDER, THIN_ORDER, FULL_ORDER = 1, 4, 6
+FLAT_ORDER = 1
+THIN_ORDER = 4
+FULL_ORDER = 6
 _TERMS = 60
 _DEGREES = np.arange(_TERMS)
 _FACTORIALS = np.array([float(math.factorial(degree)) for degree in range(_TERMS)])
+# The values of reach over distance at which the bound is tried, and their powers.
+_NEARNESS = 0.98 ** np.arange(1.0, 250.0)
+_NEARNESS_POWERS = np.vander(_NEARNESS, _TERMS + 1, increasing=True)
 
 
 @dataclass(frozen=True)
@@ -68,19 +73,20 @@ def accurate_beyond_m(axes: Sequence[Axis], exponent: float, relative_error: flo
     unit_m = reach_m(axes)
     if unit_m == 0:
         return 0.0
-    series, weight_sum = np.eye(1, _TERMS)[0], 1.0
+    series = np.eye(1, _TERMS)[0]
+    weight_sum = 1.0
     for stencil in (stencil for axis in axes for stencil in axis if stencil.order > FLAT_ORDER):
         moments, largest_sum = _moments(stencil.order)
         scaled = moments * (stencil.spacing_m / unit_m) ** _DEGREES / _FACTORIALS
-        series, weight_sum = np.convolve(series, scaled)[:_TERMS], weight_sum * largest_sum
+        series = np.convolve(series, scaled)[:_TERMS]
+        weight_sum *= largest_sum
     rising = np.cumprod(exponent + _DEGREES)
-    nearness = 0.98 ** np.arange(1.0, 250.0)  # reach over distance
-    head = np.polynomial.polynomial.polyval(nearness, np.r_[0.0, series[1:] * rising[:-1]])
+    head = _NEARNESS_POWERS[:, 1:-1] @ (series[1:] * rising[:-1])
     # The terms left out, with no credit for cancellation, fall faster than a geometric series.
-    first_left_out = weight_sum * rising[-1] / math.factorial(_TERMS) * nearness**_TERMS
-    decay = nearness * max((exponent + _TERMS) / (_TERMS + 1), 1.0)
+    first_left_out = weight_sum * rising[-1] / math.factorial(_TERMS) * _NEARNESS_POWERS[:, -1]
+    decay = _NEARNESS * max((exponent + _TERMS) / (_TERMS + 1), 1.0)
     holds = first_left_out < np.maximum(relative_error - head, 0.0) * (1 - decay)
-    return unit_m / float(nearness[holds].max())
+    return unit_m / float(_NEARNESS[holds].max())
 
 
 def _span(order: int) -> tuple[int, int]:
