@@ -282,6 +282,14 @@ def test_gains_need_not_fall_with_distance(size):
     assert_near_the_optimum(case, solve(case.problem))
 
 
+def test_a_caller_may_settle_for_a_wider_gap():
+    problem = make_case(LARGE, "uniform", True, {"budget"}).problem
+    usual, rough = Deadline(), Deadline()
+    solve(problem, None, usual)
+    assert solve(replace(problem, enough_gap=0.1), None, rough).gap <= 0.1
+    assert rough.asked < usual.asked
+
+
 def test_a_warm_start_saves_steps():
     case, cold, warm = make_case(LARGE, "uniform", True), Deadline(), Deadline()
     last = solve(case.problem, None, cold)

@@ -3,7 +3,9 @@ import csv
 import pytest
 from distributed import LocalCluster
 
+from pb_emulator.commands import study
 from pb_emulator.intervals import mean_and_interval
+from pb_proto.errors import InputError
 from support.rig import cli
 
 
@@ -38,4 +40,18 @@ def test_a_study_draws_its_figures_and_gives_the_same_on_a_dask_cluster(tmp_path
 
 
 def test_a_bad_sweep_is_refused(tmp_path):
-    assert "--beacons" in cli("pbemu", "study", "--beacons", "3,x", "-o", tmp_path, expect=2).stderr
+    with pytest.raises(InputError, match="--beacons 3,x"):
+        study.command(tmp_path, beacons="3,x")
+
+
+@pytest.mark.slow
+def test_a_users_policy_runs_beside_ours_and_its_failures_are_counted(tmp_path, capsys):
+    (tmp_path / "devices.csv").write_text("id,x,y\na,0,0\nb,4,1\nc,2,6\nd,9,9\n")
+    (tmp_path / "mine.py").write_text("def f(view): return [1 / (view.slot > 1)] * 15")
+    name = f"{tmp_path / 'mine.py'}:f"
+    small = {"seeds": 1, "quick": True, "slots": 4, "jobs": 1}
+    study.command(tmp_path, devices=tmp_path / "devices.csv", policy=[name], **small)
+    [trial] = [trial for trial in rows(tmp_path / "trials.csv") if trial["policy"] == name]
+    assert (trial["power_w"], trial["policy_failures"]) == ("15.0", "1")
+    shown = capsys.readouterr()
+    assert f"optimized + {name}" in shown.out and "failed in 1 slots" in shown.err

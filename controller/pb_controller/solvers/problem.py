@@ -35,6 +35,8 @@ class Problem:
     allowance_w_m2: Floats | None = None  # per row of `exposure`
     budget_w: float | None = None
     cost: Floats | None = None  # per beacon: what a radiated watt counts for, above 0; else 1
+    # A gap that would do, for a caller who needs less than the large solver's usual accuracy.
+    enough_gap: float = 0.0
 
     @cached_property
     def cost_per_w(self) -> Floats:

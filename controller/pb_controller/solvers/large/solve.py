@@ -40,6 +40,7 @@ def solve_large(
     if not model.groups:
         return Solution(model.lower_w.copy(), 0.0)
     gap_goal = _VAST_GAP_GOAL if len(model.upper_w) > _VAST_BEACONS else _GAP_GOAL
+    gap_goal = max(gap_goal, problem.enough_gap)
     point = _starting_point(model, warm_start)
     best_w = model.lower_w
     best_objective_w = np.inf
