@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from pb_controller.__main__ import main as pbctl
 from pb_controller.files.load import load_site
 from support.rig import MODULES, cli
 from support.sites import ROOT
@@ -22,13 +23,15 @@ def test_the_page_shows_the_example_s_files():
 
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-def test_its_commands_lead_to_a_running_site(rig, monkeypatch):
+def test_its_commands_lead_to_a_running_site(rig, monkeypatch, capsys):
     monkeypatch.chdir(rig.folder)
     shutil.copytree(EXAMPLE, "room")
     rig.site = load_site(EXAMPLE)
     rig.start_broker()
     watcher = rig.watch().ready()
     env = {"PB_MQTT__PORT": str(rig.port), "PB_SPEED": "120"}
+    for key, value in env.items():
+        monkeypatch.setenv(key, value)
 
     def start(program, command, *arguments):
         variables = [f"{key}={value}" for key, value in env.items()]
@@ -46,10 +49,15 @@ def test_its_commands_lead_to_a_running_site(rig, monkeypatch):
             watcher.next("summary", lambda summary: summary["reports_accepted"] == 6)
         if words[-1] == "&":
             start(*words[:-1])
+        elif words[0] == "pbemu":
+            said["demo moved"] = cli(*words).stdout
         else:
-            done = cli(*words, expect=int("NOT sustainable" in line), env=env)
-            said[" ".join(words[1:3])] = done.stdout
-            print(line, done.stdout, sep="\n")
+            monkeypatch.setattr(sys, "argv", words)
+            with pytest.raises(SystemExit) as ended:
+                pbctl()
+            printed = capsys.readouterr()
+            assert (ended.value.code or 0) == ("NOT sustainable" in line), printed
+            said[" ".join(words[1:3])] = printed.out
 
     assert re.search(r"Starved.*: s1$", said["check room"], re.MULTILINE)
     assert "outage 0.00%" in said["demo moved"]

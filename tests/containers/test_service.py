@@ -116,7 +116,8 @@ def test_the_agent_is_restarted_and_silences_a_generator(service):
     table = f"{SITE}/beacons.csv"
     service.sh(f"""
         cp {table} /root/beacons.csv
-        /opt/pb-controller/bin/python -m pb_emulator.equipment.assign {SITE} /root/equipped 127.0.0.1
+        /opt/pb-controller/bin/python -m pb_emulator.equipment.assign \
+            {SITE} /root/equipped 127.0.0.1
         cp /root/equipped/beacons.csv {table}
         systemctl restart pb-controller pb-emulator@equipment pb-emulator@device pb-agent
     """)

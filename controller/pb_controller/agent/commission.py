@@ -124,7 +124,7 @@ class Commissioning:
         weaker = f"; {len(rows) - measured} more too weak to measure, and below the model"
         self._say(
             f"{name}: {measured} of {len(self._site.devices)} links measured, on average "
-            f"{mean_db:+.1f} dB from what was assumed{weaker * (measured < len(rows))}"
+            f"{mean_db:+z.1f} dB from what was assumed{weaker * (measured < len(rows))}"
         )
 
     def _rows_of(self, beacon: int) -> list[Row]:

@@ -89,7 +89,7 @@ class Trial:
         self._switch_off()
 
         if self._port.min_off_s:
-            self._say(f"rest       {self._port.min_off_s:g} s, its min_off_s")
+            self._say(f"rest       {self._port.min_off_s:.3g} s, its min_off_s")
         self._wait(self._port.min_off_s)
         began_at = self._switch_on(output_w, lease_s)
         self._read_back_w(output_w)

@@ -188,23 +188,3 @@ class Levels:
             usable_w = [level_w for level_w in _parse_levels_w(text) if min_w <= level_w <= max_w]
             tables.append((np.array(rows), np.unique([0.0, *usable_w])))
         return tables
-
-
-def level_above_w(power_w: Floats, min_w: Floats, step_w: Floats, max_w: Floats) -> Floats:
-    """The lowest level that is at least `power_w`. Levels: 0, `min + k step`, and `max`."""
-    steps = np.ceil((power_w - min_w) / np.where(step_w > 0, step_w, 1.0) - _SLACK)
-    level_w = np.where(step_w > 0, min_w + steps * step_w, power_w)
-    return np.where(power_w > _SLACK, np.minimum(np.maximum(level_w, min_w), max_w), 0.0)
-
-
-def level_below_w(power_w: Floats, min_w: Floats, step_w: Floats, max_w: Floats) -> Floats:
-    """The highest level that is at most `power_w`."""
-    steps = np.floor((power_w - min_w) / np.where(step_w > 0, step_w, 1.0) + _SLACK)
-    level_w = np.where(step_w > 0, np.minimum(min_w + steps * step_w, power_w), power_w)
-    return np.where(power_w >= max_w, max_w, np.where(power_w >= min_w, level_w, 0.0))
-
-
-def with_mean(level_w: Floats, mean_w: Floats) -> Waveform:
-    """These levels at the least duty that gives at least `mean_w`, or always on."""
-    share = np.divide(mean_w, level_w, out=np.ones(len(level_w)), where=level_w > 0)
-    return Waveform(level_w, np.minimum(np.ceil(share * DUTY_STEPS - _SLACK) / DUTY_STEPS, 1.0))

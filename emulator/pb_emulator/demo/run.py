@@ -127,8 +127,10 @@ def _closing_line(site: Site, board: Scoreboard) -> str:
     result = board.result
     if not result.device_slots:
         return "Stopped before the first slot."
+    installed_w = site.beacons.max_power_w.sum()
+    decimals = 1 if result.mean_power_w >= 1 else 3
     return (
-        f"Mean power {result.mean_power_w:.1f} W of {site.beacons.max_power_w.sum():g} W; "
+        f"Mean power {result.mean_power_w:.{decimals}f} W of {installed_w:.4g} W; "
         f"outage {result.outage:.2%}, over the last {result.device_slots // len(site.devices)} "
         f"of {board.lived_slots} slots."
     )

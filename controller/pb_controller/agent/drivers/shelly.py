@@ -9,7 +9,7 @@ import secrets
 from typing import Any
 
 from pb_controller.agent.drivers import TIMER_STEP_S, DriverError, whole_steps
-from pb_controller.agent.drivers.plug import Plug
+from pb_controller.agent.drivers.plug import NoAnswer, Plug
 from pb_controller.files.acl import PlugTopics
 
 
@@ -33,7 +33,7 @@ class Shelly(Plug):
         self.switch_off()
         try:
             config = self._call("Switch.GetConfig")
-        except Refused:
+        except (Refused, NoAnswer):
             return  # firmware that only imitates a Shelly has no such settings
         if config.get("auto_on"):
             raise DriverError("the plug switches itself on; disable its Auto ON timer")

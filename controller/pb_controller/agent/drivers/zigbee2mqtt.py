@@ -62,21 +62,22 @@ class Zigbee2Mqtt(Plug):
     def _is_on(self) -> bool:
         return self._ask(_state, self._get())
 
-    def _switch_on_for(self, seconds: float) -> None:
+    def _switch_on_for(self, seconds: float) -> bool:
+        """Whether it was seen to be on. A very short timer may run out before that."""
         timer_s = round(whole_steps(seconds, TIMER_STEP_S) * TIMER_STEP_S, 1)
         self._timer_ends_at = time.monotonic() + timer_s
 
         def confirmed(answer: dict[str, Any]) -> bool | None:
-            # A very short timer may have run out before the state is read.
             state = _state(answer)
-            return state or (state is False and time.monotonic() > self._timer_ends_at) or None
+            return state if state or time.monotonic() > self._timer_ends_at else None
 
         # Zigbee2MQTT publishes no state for a timed command. Some plugs want both times.
         command = self._set(state="ON", on_time=timer_s, off_wait_time=0)
-        self._ask(confirmed, command, self._get())
+        return self._ask(confirmed, command, self._get())
 
     def _test_timer(self, timer_s: float) -> None:
-        self._switch_on_for(timer_s)
+        if not self._switch_on_for(timer_s):
+            return  # that shows nothing, so it is tested again at the next renewal
         while self._is_on():
             if time.monotonic() > self._timer_ends_at + _TEST_GRACE_S:
                 self._timer_works = False
