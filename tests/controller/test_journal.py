@@ -18,8 +18,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pb_controller.core.inputs import Inputs
+from pb_controller.core.slot import adopt, run_slot
 from pb_controller.core.state import ACTIVITY, ENERGY, FACTORS, initial_state
 from pb_controller.files.keys import read_public
+from pb_controller.files.load import load_site
 from pb_controller.ledger.audit import Auditor
 from pb_controller.ledger.verify import verify
 from pb_controller.model.antennas import Pattern
@@ -335,6 +338,34 @@ def test_what_the_first_release_learned_is_carried_into_the_present_state():
         for each in (state, initial_state(checkpoint.site))
     ]
     assert shapes[0] == shapes[1]
+
+
+def test_a_site_with_most_of_the_first_releases_settings_goes_on_from_its_journal(tmp_path):
+    shutil.copytree(STORED / "site-1", tmp_path / "site")
+    site = load_site(tmp_path / "site")
+    found, events = recover(site)
+    assert (found.state.slot, events) == (44, [])
+    assert found.state.belief.mean[:, ENERGY] == pytest.approx(
+        found.record.inputs.reports.energy_j, abs=0.03
+    )
+    # It is as sure of the gains as 40 slots made it, and not as on a new site.
+    learned = np.einsum("dii->d", found.state.belief.covariance[:, FACTORS, FACTORS])
+    prior = np.einsum("dii->d", initial_state(site).belief.covariance[:, FACTORS, FACTORS])
+    assert learned.sum() < 0.9 * prior.sum()
+    site, state = adopt(site, found.site, found.state)
+    outcome = run_slot(site, state, Inputs.plain(site, 45, found.record.inputs.reports))
+    assert 0 < outcome.setpoints.mean_w.sum() <= 9
+
+
+@pytest.mark.parametrize("folder", ["emulator/pb_emulator/demo/office", "tests/stored/site-1"])
+def test_a_site_with_walls_beams_or_tables_replays_from_its_checkpoint(tmp_path, folder):
+    site = load_site(ROOT / folder, {"state_dir": str(tmp_path)})
+    recorder = Recorder(tmp_path, pytest.fail)
+    for before, record, _ in slots_of(site, 3):
+        recorder.record(site, before, record)
+    recorder.close()
+    with reading_journal(site.settings) as journal:
+        assert [found.difference for found in replay(journal)] == [None] * 3
 
 
 def test_replay_reads_the_slots_of_the_first_release_and_recomputes_the_later(tmp_path, slots):
