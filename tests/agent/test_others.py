@@ -87,9 +87,9 @@ def test_llrpkit_s_emulator():
         eventually(lambda: reads)
         assert reads[0][0] in {tag.epc.hex() for tag in emulator.tags if 2 in tag.antennas}
 
-        with closing(Reader(setup(f"127.0.0.1:{emulator.port}"))) as second:
-            with pytest.raises(DriverError, match="refused"):
-                second.connect()
+        second = Reader(setup(f"127.0.0.1:{emulator.port}"))
+        with closing(second), pytest.raises(DriverError, match="refused"):
+            second.connect()
         driver.switch_off()
         assert driver.read_w() == 0
 
@@ -103,9 +103,9 @@ def test_what_another_program_left_running_is_ended():
             before.switch_on(4, 1.0, 600.0)
         reader.rospec.ro_spec_id = 77
         assert radiated == {4: pytest.approx(1.0)}
-        with closing(Reader(setup(f"127.0.0.1:{port[0]}", ports=(1, 5)))) as after:
-            with pytest.raises(DriverError, match="no antenna port 5"):
-                after.connect()
+        after = Reader(setup(f"127.0.0.1:{port[0]}", ports=(1, 5)))
+        with closing(after), pytest.raises(DriverError, match="no antenna port 5"):
+            after.connect()
         assert radiated == {4: 0}
 
 
