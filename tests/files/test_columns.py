@@ -92,7 +92,9 @@ def test_an_eirp_never_raises_the_power_that_its_row_states(folder_with):
 
 def test_a_row_beats_the_sections_other_way_of_saying_it(folder_with):
     folder = folder_with("[beacon]\neirp_w = 6\n", beacons=table("max_power_w", "2", ""))
-    assert load_site(folder).beacons.max_power_w == pytest.approx([2, 1])
+    write_site(load_site(folder), folder / "out")
+    for version in (folder, folder / "out"):
+        assert load_site(version).beacons.max_power_w == pytest.approx([2, 1])
 
 
 @pytest.mark.parametrize(

@@ -259,12 +259,3 @@ def _topic_expression(source: ForeignSource) -> re.Pattern[str]:
 def _bare_name(name: str) -> str:
     """Without what bridges vary: letter case, separators, and a prefix `0x` or `eui-`."""
     return re.sub(r"^(?:0x|eui-)|[\W_]", "", name[:200].casefold())
-
-
-def read_foreign(
-    site: Site, source: ForeignSource, device_id: str | None, payload: bytes
-) -> ForeignReading | None:
-    """One message, without counts. `device_id` is from the topic."""
-    topic = source.topic.replace("{id}", device_id or "")
-    readings = _Source(site, source).read(topic, payload)
-    return next((reading for reading in readings if reading.packet is None), None)

@@ -23,15 +23,15 @@ _HIGHEST = ("max", "maximum", "peak", "rated")
 
 # By key: other headings for it, and the words that may be added to any of them.
 _SPELLINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    "capacity_j": (("battery_j", "storage_j"), (*_STORE, "energy", "usable")),
-    "capacity_mah": (("battery_mah", "cell_mah", "mah"), (*_STORE, "nominal", "rated")),
+    "capacity_j": (("battery_j", "storage_j"), (*_STORE, "energy", "usable", "size")),
+    "capacity_mah": (("battery_mah", "cell_mah", "mah"), (*_STORE, "nominal", "rated", "size")),
     "nominal_v": (("nominal_voltage_v", "rated_voltage_v", "cell_voltage_v", "vnom"), _STORE),
     "capacitance_f": (
-        ("capacitor_f", "cap_f", "supercap_f", "supercapacitor_f"),
+        ("capacitor_f", "cap_f", "supercap_f", "supercapacitor_f", "c_f"),
         (*_STORE, "super", "supercap", "size"),
     ),
-    "cutoff_v": (("min_v", "empty_v", "brownout_v", "vmin", "v_cutoff"), ("voltage",)),
-    "full_v": (("max_v", "vmax", "v_full"), ("voltage", "charge")),
+    "cutoff_v": (("min_v", "empty_v", "brownout_v", "vmin_v", "vmin", "v_cutoff"), ("voltage",)),
+    "full_v": (("max_v", "vmax_v", "vmax", "v_full"), ("voltage", "charge")),
     "draw_w": (
         ("consumption_w", "load_w", "usage_w", *(f"{word}_power_w" for word in _MEAN)),
         (*_MEAN, "power"),
@@ -39,11 +39,11 @@ _SPELLINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "sleep_w": (("idle_w", "standby_w"), ("power", "draw", "consumption", "deep")),
     "active_w": (("awake_w",), ("power", "draw", "consumption")),
     "activity": (("duty", "duty_cycle"), ()),
-    "report_interval_s": (("reporting_interval_s", "report_period_s", "reporting_period_s"), ()),
+    "report_interval_s": (("reporting_interval_s", "report_period_s", "report_every_s"), ()),
     "packet_j": (("energy_per_packet_j",), ("energy",)),
     "gain_dbi": (("antenna_dbi", "dbi"), ("antenna", "ant", "peak", "max")),
     "max_power_w": (
-        ("max_w", "maximum_w", "pmax_w", "tx_w", "transmit_w", "conducted_w"),
+        ("max_w", "maximum_w", "pmax_w", "tx_w", "transmit_w", "conducted_w", "output_w", "rf_w"),
         ("power", "tx", "transmit", "rf", "output", *_HIGHEST),
     ),
     "min_power_w": (("min_w", "minimum_w", "pmin_w"), ("power", "tx", "transmit", "rf", "output")),
@@ -54,15 +54,17 @@ _SPELLINGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "beamwidth_deg": (("beamwidth", "hpbw_deg", "hpbw"), ("antenna", "horizontal", "3db")),
     "pattern": ((), ("antenna", "file")),
     "idle_w": (("standby_w",), ("power", "draw")),
+    "failsafe_w": ((), ("power",)),
+    "efficiency": ((), ("pa", "amplifier")),
 }
 
 
 def _columns(section: Section, node: str, own_words: tuple[str, ...]) -> tuple[Column, ...]:
     """`own_words` may be added to any key's heading, as in "Sensor draw (uW)"."""
     columns = [
-        Column("id", "id", id_prefix=node[0]),
-        Column("x", qualifiers=own_words),
-        Column("y", qualifiers=own_words),
+        Column("id", "id", qualifiers=own_words, id_prefix=node[0]),
+        Column("x", new_aliases=("east_m",), qualifiers=(*own_words, "gps")),
+        Column("y", new_aliases=("north_m",), qualifiers=(*own_words, "gps")),
         Column("z", required=False, qualifiers=own_words),
     ]
     for key, default in section:

@@ -163,7 +163,7 @@ def _stated_rows(nodes: Nodes, shared: Section) -> dict[str, Flags]:
         own = getattr(nodes, key)
         by_section = getattr(plain, key)
         differs = ~_same(own, by_section)
-        if value is None:
+        if own.dtype == float and (value is None or np.isnan(own).any()):
             stated[key] = differs & ~np.isnan(own)
         elif (by_section != value).any():  # The section derives it from other keys.
             stated[key] = differs

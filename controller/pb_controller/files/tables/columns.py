@@ -27,7 +27,20 @@ _USUAL_ALIASES = {
 }
 _NEW_ID_ALIASES = ("friendly name", "uid", "mount", "fid", "object id", "number", "no", "nr")
 # What may stand for the axis in `z`, `beacon_z` or `z0`.
-_HEIGHT_WORDS = ("height", "h", "hgt", "elevation", "elev", "ele", "altitude", "alt")
+_HEIGHT_WORDS = (
+    "height",
+    "h",
+    "hgt",
+    "elevation",
+    "elev",
+    "ele",
+    "altitude",
+    "alt",
+    "höhe",
+    "hoehe",
+    "hauteur",
+    "altura",
+)
 _DEGREE_WORDS = {"x": ("longitude", "lon", "lng", "long"), "y": ("latitude", "lat")}
 _HEIGHT_QUALIFIERS = (
     *("mounting", "mount", "mounted", "install", "installed", "installation", "fixing"),

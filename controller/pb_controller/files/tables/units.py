@@ -76,6 +76,7 @@ UNITS = {
     "dbw": Unit("power", in_decibels=True),
     "db": Unit("gain", in_decibels=True),
     "dbi": Unit("gain", in_decibels=True),
+    "dbic": Unit("gain", in_decibels=True),
     "dbd": Unit("gain", Fraction(DIPOLE_GAIN), in_decibels=True),
 }
 
