@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from pb_controller.files.load import load_site
@@ -216,11 +216,12 @@ def test_a_written_table_holds_what_was_stated_and_not_what_follows(folder_with,
 def _cells(**choices):
     row = st.fixed_dictionaries({k: st.sampled_from(["", *v]) for k, v in choices.items()})
     return st.lists(row, min_size=1, max_size=3).map(
-        lambda rows: table(",".join(rows[0]), *(",".join(row.values()) for row in rows))
+        lambda rows: table(",".join(choices), *(",".join(map(row.get, choices)) for row in rows))
     )
 
 
 @pytest.mark.slow
+@settings(phases=[Phase.generate])  # Shrinking would take minutes.
 @given(
     st.sampled_from(["", "draw_w = 2e-5", "capacitance_f = 0.1\nfull_v = 3", "gain_dbi = 1"]),
     _cells(draw_w=["3e-5"], active_w=["0.1"], activity=["0.1"], capacity_j=["2"], full_v=["5"]),
