@@ -11,6 +11,7 @@ from pb_controller.files.load import assemble_site, read_toml_model
 from pb_controller.files.measurements import read_gains
 from pb_controller.files.tables.reader import Column, read_table
 from pb_controller.model.arrays import Floats
+from pb_controller.model.settings.radio import RadioSettings
 from pb_controller.model.site import Site
 from pb_emulator.world.scenario import Scenario, Truth
 from pb_proto.errors import InputError
@@ -20,8 +21,10 @@ ScenarioOption = Annotated[
 ]
 
 
-def load_truth(site: Site, path: Path | None, seed: int) -> Truth:
-    scenario = Scenario() if path is None else read_toml_model(path, Scenario)
+def load_truth(site: Site, source: Path | Scenario | None, seed: int) -> Truth:
+    """From a scenario or its file, checked against the site. With neither, the site is true."""
+    path = source if isinstance(source, Path) else None
+    scenario = read_toml_model(source, Scenario) if isinstance(source, Path) else source or Scenario()
     for number, fault in enumerate(scenario.faults, 1):
         for name, nodes in ((fault.device, site.devices), (fault.beacon, site.beacons)):
             if name is not None and name not in nodes.row_of:
@@ -36,7 +39,8 @@ def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
     real: dict[str, object] = {}
     radio = {"path_loss_exponent": scenario.radio.path_loss_exponent, "walls": scenario.radio.walls}
     if real_radio := {key: value for key, value in radio.items() if value is not None}:
-        real["radio"] = settings.radio.model_copy(update=real_radio)
+        stated = settings.radio.model_dump(exclude_unset=True)
+        real["radio"] = RadioSettings.model_validate(stated | real_radio)
     if (curve := scenario.devices.harvester_curve) is not None:
         curves = {"curve": curve, "types": dict.fromkeys(settings.harvester.types, curve)}
         real["harvester"] = settings.harvester.model_copy(update=curves)

@@ -76,10 +76,7 @@ def available_supply(
         links = learned_links(site, state.belief.mean[:, FACTORS])
         others_w = others_w * state.belief.mean[:, -1]
     limits = Limits.of(site, inputs.vacant)
-    vacant = (
-        inputs.vacant if len(inputs.vacant) else np.zeros(len(site.settings.exposure.areas), bool)
-    )
-    barred = on_air.barred | site.barred_when(vacant)
+    barred = on_air.barred | limits.barred
     usable = ~state.fleet.down & ~barred & (not inputs.stopped)
     lower_w = np.zeros(len(beacons))
     upper_w = state.fleet.ceiling_w * usable

@@ -110,6 +110,14 @@ def blindness(site: Site, state: State, levels: Levels) -> Floats:
     return np.where(np.isinf(belief.unseen_slots), 1.0, blind)
 
 
+def can_spare_a_slot(site: Site, state: State) -> Flags:
+    """Devices that are well above their reserve after a busy slot with no power at all."""
+    levels = battery_levels(site, state)
+    left_j = state.belief.mean[:, ENERGY] - _busy_slot_j(site, state)
+    known = (blindness(site, state, levels) == 0) & ~state.service.stocks_up
+    return known & (left_j > levels.reserve_j + levels.caution_j / 2)
+
+
 def predictive_demand(site: Site, state: State, supply: Supply) -> Demand:
     devices = site.devices
     slot_s = site.settings.control.slot_s

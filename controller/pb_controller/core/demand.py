@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pb_controller.core.outlook import expected_draw_w as expected_draw_w
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
 from pb_controller.solvers.problem import ESSENTIAL_W
@@ -28,13 +27,3 @@ def threshold_demand(site: Site, energy_j: Floats, reach_w: Floats) -> Demand:
     due_j = np.where(devices.is_tag, control.slot_s * devices.mean_draw_w, due_j)
     need_w = np.minimum(site.harvesters.required_w(due_j / control.slot_s), reach_w)
     return Demand(need_w, ESSENTIAL_W * devices.priority, due_j)
-
-
-def predictive_demand(site, state, reach_w, upper_w):  # type: ignore[no-untyped-def]
-    """Until its callers use core.charging."""
-    from types import SimpleNamespace
-
-    from pb_controller.core import charging
-
-    supply = SimpleNamespace(reach_w=reach_w, upper_w=upper_w, barred=upper_w < 0)
-    return charging.predictive_demand(site, state, supply)  # type: ignore[arg-type]

@@ -22,14 +22,17 @@ import numpy as np
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.kalman import Filters, beyond_bound
+from pb_controller.core.link_prior import LEARNING_READINGS, refit_priors
 from pb_controller.core.state import (
     ACTIVITY,
     ENERGY,
+    FACTOR_RANGE,
     FACTORS,
     INCOME,
     LINK_FACTORS,
     Belief,
     Record,
+    model_is_poor,
     prior_variance,
 )
 from pb_controller.core.tags import is_lost
@@ -43,6 +46,7 @@ from pb_controller.core.validate import (
 )
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.battery import activity_spread, draw_w
+from pb_controller.model.devices import peak_consumption_j, reserve_j
 from pb_controller.model.site import Site
 
 # The noise of one slot.
@@ -58,10 +62,10 @@ _FACTOR_DRIFT = 2e-5
 _SOURCE_DRIFT_SD = 0.03  # of another source's peak, per slot: daylight changes within an hour
 _SOURCE_MEMORY_S = 3 * 86_400.0
 _SURE_SD = 3.0
-_FACTOR_RANGE = (0.01, 30.0)  # -20 to +15 dB
 
 # The settled averages. Gains take longer than a liar lasts undetected; a draw follows within hours.
 _FACTOR_SETTLING_SLOTS = 250.0
+_LEARNING_SETTLING_SLOTS = 10.0  # while a poor model is being replaced, it is no yardstick
 _DRAW_SETTLING_SLOTS = 60.0
 _RETRY_SHARE = 0.25  # a lowered gain rises this fast relative to its settling, to be tried again
 
@@ -140,7 +144,9 @@ def estimate(
         error_w = error_j / (site.settings.control.slot_s * (belief.unseen_slots + 1))
         _reopen(filters, prior, belief, harvest, flow, changed, error_w)
 
-    _keep_in_range(site, filters, evidence)
+    if model_is_poor(site):
+        belief = _learn_channel(site, filters, belief, record, evidence.compared)
+    _keep_in_range(site, filters, evidence, belief.lessons > 0)
     seen = measured | (readings.packets > 0) | (devices.is_tag & (readings.received_w >= 0))
     unseen_slots = np.where(seen, 0.0, belief.unseen_slots + elapsed_slots)
     _fade(site, filters, belief, record, unseen_slots, elapsed_slots)
@@ -341,7 +347,26 @@ def _reopen(
     np.maximum(filters.variance, least, out=filters.variance)
 
 
-def _keep_in_range(site: Site, filters: Filters, evidence: _Evidence) -> None:
+def _learn_channel(
+    site: Site, filters: Filters, belief: Belief, record: Record, compared: Flags
+) -> Belief:
+    """Refit the links' priors. That raises untried gains, which a battery must be able to bear."""
+    devices = site.devices
+    control = site.settings.control
+    safe_j = reserve_j(devices, control) + peak_consumption_j(devices, control.slot_s)
+    learning = compared & ~devices.is_tag
+    learning &= (belief.lessons > 0) | (filters.mean[:, ENERGY] > safe_j)
+    learning &= measurement_gap_slots(site, record) * (safe_j - reserve_j(devices, control)) < (
+        devices.capacity_j / 2
+    )
+    prior_mean, prior_precision = refit_priors(
+        site, filters, belief.prior_mean, belief.prior_precision, learning, belief.lessons
+    )
+    lessons = belief.lessons + learning
+    return replace(belief, prior_mean=prior_mean, prior_precision=prior_precision, lessons=lessons)
+
+
+def _keep_in_range(site: Site, filters: Filters, evidence: _Evidence, refitted: Flags) -> None:
     """Apply the limits of the battery, and of what a share and a gain can be."""
     devices = site.devices
     mean = filters.mean
@@ -353,7 +378,9 @@ def _keep_in_range(site: Site, filters: Filters, evidence: _Evidence) -> None:
         0.0, np.where(devices.is_tag, np.inf, devices.capacity_j)
     )
     mean[:, ACTIVITY] = mean[:, ACTIVITY].clip(0.0, 1.0)
-    mean[:, FACTORS] = mean[:, FACTORS].clip(*_FACTOR_RANGE)
+    clipped = mean[:, FACTORS].clip(*FACTOR_RANGE)
+    clipped[refitted, :-1] = mean[refitted, LINK_FACTORS]  # their own prior keeps them in range
+    mean[:, FACTORS] = clipped
 
 
 def _fade(
@@ -383,7 +410,9 @@ def _fade(
     gap = np.zeros(mean.shape)
     gap[:, ACTIVITY] = np.maximum(devices.activity - mean[:, ACTIVITY], 0.0)
     gap[:, INCOME] = -np.maximum(mean[:, INCOME], 0.0)
-    gap[:, FACTORS] = np.minimum(belief.settled_factor - mean[:, FACTORS], 0.0)
+    # A refitted link may be high only because it was never tried, so it returns to the model.
+    highest = np.where(belief.lessons > 0, 1.0, np.inf)[:, None]
+    gap[:, FACTORS] = np.minimum(np.minimum(belief.settled_factor, highest) - mean[:, FACTORS], 0.0)
     gap *= (overdue & ~devices.is_tag)[:, None]
     # A tag that has gone says nothing about its links, although its silence has lowered them.
     gap[lost_tag, FACTORS] = (belief.settled_factor - mean[:, FACTORS])[lost_tag]
@@ -408,8 +437,11 @@ def _source_w(site: Site, belief: Belief, filters: Filters, elapsed_slots: float
 def _settle(belief: Belief, filters: Filters, compared: Flags) -> Belief:
     """The belief with the filters' result, and with its slow averages moved on."""
     mean = filters.mean
-    pull = (mean[:, FACTORS] - belief.settled_factor) * (compared / _FACTOR_SETTLING_SLOTS)[:, None]
-    mean[:, FACTORS] -= _RETRY_SHARE * np.minimum(pull, 0.0)
+    learning = (belief.lessons > 0) & (belief.lessons < LEARNING_READINGS)
+    slots = np.where(learning, _LEARNING_SETTLING_SLOTS, _FACTOR_SETTLING_SLOTS)
+    factors = np.maximum(mean[:, FACTORS], FACTOR_RANGE[0])
+    pull = (factors - belief.settled_factor) * (compared / slots)[:, None]
+    mean[:, FACTORS] -= _RETRY_SHARE * np.minimum(pull, 0.0) * ~learning[:, None]
     share = compared / _DRAW_SETTLING_SLOTS
     return replace(
         belief,
@@ -434,10 +466,15 @@ def discard_recent(site: Site, belief: Belief, devices: Flags) -> Belief:
     prior = prior_variance(site, belief.link_beacon.shape[1])[devices]
     covariance = belief.covariance.copy()
     covariance[devices] = prior[:, :, None] * np.eye(prior.shape[1])
+    precision = belief.prior_precision.copy()
+    precision[devices] = 1 / (prior[:, FACTORS] + 1e-30)
     return replace(
         belief,
         mean=mean,
         covariance=covariance,
+        prior_mean=np.where(devices[:, None], mean[:, FACTORS], belief.prior_mean),
+        prior_precision=precision,
+        lessons=belief.lessons * ~devices,
         floor_j=np.where(devices, -np.inf, belief.floor_j),
         ceiling_j=np.where(devices, np.inf, belief.ceiling_j),
         unseen_slots=np.where(devices, np.inf, belief.unseen_slots),

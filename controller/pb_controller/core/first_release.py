@@ -23,6 +23,8 @@ def with_stored_belief(site: Site, state: State, stored: Mapping[str, Any]) -> S
     covariance = np.insert(np.insert(arrays["covariance"], INCOME, 0.0, 1), INCOME, 0.0, 2)
     covariance[:, INCOME, INCOME] = fresh.covariance[:, INCOME, INCOME]
     arrays |= {"mean": np.insert(arrays["mean"], INCOME, 0.0, 1), "covariance": covariance}
+    arrays["prior_mean"] = np.ones(arrays["settled_factor"].shape)
+    arrays["prior_precision"] = arrays["prior_mean"] * fresh.prior_precision[:, :1]
     belief = with_links(site, Belief(**arrays), fresh.link_beacon)
     # Every report then counted as a measurement, from a gauge that works.
     record = replace(

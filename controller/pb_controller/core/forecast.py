@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import FACTORS, LINK_FACTORS, Belief
+from pb_controller.core.state import FACTOR_RANGE, FACTORS, LINK_FACTORS, Belief
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.field import Field
 from pb_controller.model.site import Site
@@ -54,7 +54,7 @@ def forecast_harvest(
     peak_parts_w = np.zeros(factors.shape)
     for seconds, power_w in aired:
         parts_w = modelled_parts_w(site, belief.link_beacon.shape[1], power_w, ambient_w)
-        incident_w = np.vecdot(parts_w, factors)
+        incident_w = np.maximum(np.vecdot(parts_w, factors), FACTOR_RANGE[0] * parts_w.sum(axis=1))
         settled_parts_w = parts_w * belief.settled_factor
         settled_w = settled_parts_w.sum(axis=1)
         assured_w = settled_w - settled_parts_w[:, :-1].max(axis=1, initial=0.0)
@@ -86,6 +86,7 @@ def possible_recovery_w(site: Site, belief: Belief, power_w: Floats, rows: Ints)
 
 def learned_links(site: Site, factors: Floats) -> Field:
     """The site's links, corrected by these gain factors."""
+    factors = np.maximum(factors, FACTOR_RANGE[0])
     modelled = site.links.near_gain
     learned = factors.shape[1] - 1
     gain = modelled * factors[:, -1:]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.arrays import Flags, Floats, Ints
 
 # The standard normal distribution as tables, which spare a small site's daemon the import of scipy.
 _Z = np.linspace(-8.0, 24.0, 1601)
@@ -66,6 +66,14 @@ class Filters:
         self.mean += gain * score[:, None]
         gain *= np.sqrt(weight)[:, None]
         self.covariance -= gain[:, :, None] * gain[:, None, :]
+
+    def add_information(self, rows: Ints, column: Ints, precision: Floats, pull: Floats) -> None:
+        """Multiply one column of each row by `exp(pull x - precision x^2 / 2)`, of either sign."""
+        shared = self.covariance[rows, column]
+        scale = 1 + precision * self.variance[rows, column]
+        self.mean[rows] += shared * ((pull - precision * self.mean[rows, column]) / scale)[:, None]
+        outer = shared[:, :, None] * shared[:, None, :]
+        self.covariance[rows] -= outer * (precision / scale)[:, None, None]
 
     def saturate(self, column: int, highest: Floats, devices: Flags) -> None:
         """Replace x by `min(x, highest)`, with the mean and variance of that censored normal."""

@@ -17,7 +17,5 @@ def sensors_vacant(site: Site, inputs: Inputs) -> Flags:
 
 def short_when_occupied(site: Site, supply: Supply, draw_w: Floats) -> Flags:
     """Devices that the beacons cannot be relied on to sustain while every area is occupied."""
-    occupied = Limits.of(site)
-    nobody_away = np.zeros(len(site.settings.exposure.areas), dtype=bool)
-    allowed_w = occupied.granted_w(site.beacons.max_power_w * ~site.barred_when(nobody_away))
+    allowed_w = Limits.of(site).granted_w(site.beacons.max_power_w)
     return site.harvesters.required_w(draw_w) > supply.incident_w(allowed_w)

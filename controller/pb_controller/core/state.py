@@ -19,16 +19,24 @@ INCOME = 2  # in W: from a source that is not ours; negative for a draw beyond t
 FACTORS = slice(3, None)  # true gain over modelled: one per learned link, then one for the rest
 LINK_FACTORS = slice(3, -1)
 
-# A covariance grows with the square of the learned links, so a large site learns fewer of them.
-# All covariances together stay within 4 MB until the fewest are reached, at 7,800 devices.
+POOR_MODEL_DB = 3.5  # of scatter. Up to this, far links hold few surprises, and probing cannot pay
+
+# A covariance grows with the square of the learned links, so a large site learns fewer of them,
+# and memory stays linear in its size. All covariances together hold this many numbers at the most,
+# until the fewest links are reached: at 600 devices, or with a poor model at 7,800.
 FEWEST_LEARNED_LINKS = 4
 _MOST_LEARNED_LINKS = 32
-_COVARIANCE_ENTRIES = 500_000
+_COVARIANCE_ENTRIES = 45_000
+_COVARIANCE_ENTRIES_POOR_MODEL = 500_000
 
 # How wrong a site file is expected to be, as standard deviations.
 _ACTIVITY_ERROR = 0.3  # of the stated activity
 _INCOME_ERROR = 0.5  # of the stated draw, so that twice the draw is unusual but possible
 _REST_SHARE = 0.3  # of one link's variance: the rest is many links, whose errors partly cancel
+_NORMAL_DB = 5.0  # the widest scatter that a normal distribution can stand for
+
+NEPER_PER_DB = float(np.log(10) / 10)
+FACTOR_RANGE = (0.01, 30.0)  # -20 to +15 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,11 @@ class Belief:
     settled_activity: Floats
     settled_income_w: Floats
     source_w: Floats  # the most that it has surely had from another source, in the last days
+    # The normal prior that each factor now has, and the readings since its links were first
+    # refitted. See link_prior.py.
+    prior_mean: Floats  # (devices, learned links + 1)
+    prior_precision: Floats
+    lessons: Floats
     alarm: Floats  # (devices, 4): cumulative sums of errors in energy and activity, up then down
     surprise: Floats  # the mean squared error of predictions over its expected value; at least 1
     drift_sd_j: Floats  # the standard error of one slot's predicted gain or loss
@@ -131,9 +144,14 @@ class State:
     warm_start: dict[str, Floats] = field(default_factory=dict)
 
 
+def model_is_poor(site: Site) -> bool:
+    return site.settings.radio.scatter_db > POOR_MODEL_DB
+
+
 def learned_beacons(site: Site) -> Ints:
     """Per device, the beacons whose links are learned one by one: the first of `site.links`."""
-    columns = int(np.sqrt(_COVARIANCE_ENTRIES / len(site.devices)))
+    entries = _COVARIANCE_ENTRIES_POOR_MODEL if model_is_poor(site) else _COVARIANCE_ENTRIES
+    columns = int(np.sqrt(entries / len(site.devices)))
     count = int(np.clip(columns - FACTORS.start - 1, FEWEST_LEARNED_LINKS, _MOST_LEARNED_LINKS))
     return site.links.near_source[:, :count].astype(np.int64)
 
@@ -145,7 +163,7 @@ def prior_variance(site: Site, links: int) -> Floats:
     variance[:, ENERGY] = devices.packet_j**2 / 12  # anywhere between none and a packet's worth
     variance[:, ACTIVITY] = (_ACTIVITY_ERROR * devices.activity) ** 2 * ~devices.is_tag
     variance[:, INCOME] = (_INCOME_ERROR * devices.mean_draw_w) ** 2 * ~devices.is_tag
-    variance[:, FACTORS] = (site.settings.radio.scatter_db * np.log(10) / 10) ** 2
+    variance[:, FACTORS] = (NEPER_PER_DB * min(site.settings.radio.scatter_db, _NORMAL_DB)) ** 2
     variance[:, -1] *= _REST_SHARE
     return variance
 
@@ -167,6 +185,9 @@ def initial_belief(site: Site) -> Belief:
         settled_activity=devices.activity,
         settled_income_w=np.zeros(count),
         source_w=np.zeros(count),
+        prior_mean=factors,
+        prior_precision=1 / (variance[:, FACTORS] + 1e-30),
+        lessons=np.zeros(count),
         alarm=np.zeros((count, 4)),
         surprise=np.ones(count),
         drift_sd_j=np.zeros(count),
@@ -255,14 +276,20 @@ def with_links(site: Site, belief: Belief, link_beacon: Ints) -> Belief:
     row = np.arange(count)[:, None]
     covariance = belief.covariance[row[:, :, None], old[:, :, None], old[:, None, :]]
     covariance *= known[:, :, None] & known[:, None, :]
-    np.einsum("dii->di", covariance)[...] += ~known * prior_variance(site, links)
-    settled = belief.settled_factor[row, old[:, FACTORS] - FACTORS.start]
+    variance = prior_variance(site, links)
+    np.einsum("dii->di", covariance)[...] += ~known * variance
+
+    def per_factor(values: Floats, fresh: Floats | float) -> Floats:
+        return np.where(known[:, FACTORS], values[row, old[:, FACTORS] - FACTORS.start], fresh)
+
     return replace(
         belief,
         mean=np.where(known, belief.mean[row, old], 1.0),
         covariance=covariance,
         link_beacon=link_beacon,
-        settled_factor=np.where(known[:, FACTORS], settled, 1.0),
+        settled_factor=per_factor(belief.settled_factor, 1.0),
+        prior_mean=per_factor(belief.prior_mean, 1.0),
+        prior_precision=per_factor(belief.prior_precision, 1 / (variance[:, FACTORS] + 1e-30)),
     )
 
 

@@ -7,12 +7,14 @@ from enum import IntFlag
 
 import numpy as np
 
+from pb_controller.core.link_prior import LEARNING_READINGS
 from pb_controller.core.outlook import expected_draw_w, is_silent, other_income_w
 from pb_controller.core.state import (
     FEWEST_LEARNED_LINKS,
     INCOME,
     LINK_FACTORS,
     State,
+    model_is_poor,
 )
 from pb_controller.core.validate import gauge_end, measurement_gap_slots, report_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
@@ -85,7 +87,7 @@ def link_shares(state: State) -> Floats:
     """For each device's strongest links, the gain now over the settled one."""
     belief = state.belief
     share = belief.mean[:, LINK_FACTORS] / belief.settled_factor[:, :-1]
-    return share[:, :FEWEST_LEARNED_LINKS]
+    return np.maximum(share, 0.0)[:, :FEWEST_LEARNED_LINKS]
 
 
 def _bits(flags: dict[Trouble, Flags]) -> Ints:
@@ -141,6 +143,8 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     # Where another source comes and goes, the beacons cannot be told from it.
     source_w = np.maximum(belief.source_w, other_income_w(state))
     variance[source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w] = np.inf
+    if model_is_poor(site):  # nothing is expected of a link until it has been learned
+        variance[(belief.lessons < LEARNING_READINGS) & (state.slot < 2 * LEARNING_READINGS)] = np.inf
     at_most = share + 2 * np.sqrt(variance)
 
     def per_beacon(values: Floats | Flags) -> Floats:
@@ -157,5 +161,6 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     )
     was_blocked = _had(state.service.trouble, Trouble.LINK_BLOCKED)[:, None]
     faded = np.where(was_blocked, share < _BLOCKED_SHARE[1], at_most < _BLOCKED_SHARE[0])
+    faded &= (gauge_end(site.devices, state.record.claim_j) <= 0)[:, None]  # it lacks nothing
     faded &= ~weak[belief.link_beacon[:, :links]]  # one cause, one message
     return faded.any(axis=1), weak

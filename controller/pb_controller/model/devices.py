@@ -66,7 +66,7 @@ class Devices(Nodes):
     def build(cls, ids: Sequence[str], position_m: Floats, shared: Section, **columns: Any) -> Self:
         """What a row states, in whichever way, wins over what the `shared` section states."""
         stated = super().build(ids, position_m, shared, **columns)
-        for row in np.flatnonzero(stated.is_tag & (stated.interval_s == 0)):
+        for row in np.flatnonzero(stated.is_tag & (stated.interval_s == 0)).tolist():
             raise InputError(f"{ids[row]}: packet_j needs interval_s, how often it should be heard")
         return stated._with_capacity(shared)._with_draw(shared)
 

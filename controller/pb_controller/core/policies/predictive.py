@@ -8,6 +8,7 @@ from dataclasses import replace
 from pb_controller.core.charging import predictive_demand
 from pb_controller.core.policies.base import Decision, Situation
 from pb_controller.core.policies.least_power import least_power
+from pb_controller.core.policies.probing import probe
 from pb_controller.core.strategy import review
 from pb_controller.solvers.problem import SolverError
 
@@ -26,5 +27,10 @@ class Predictive:
             state = situation.state
             failure = str(error)
         demand = predictive_demand(site, state, supply)
-        decision = least_power(replace(situation, state=state), demand)
+        situation = replace(situation, state=state)
+        if (probed := probe(situation)) is None:
+            decision = least_power(situation, demand)
+        else:
+            decision = least_power(probed, predictive_demand(site, probed.state, probed.supply))
+            decision = replace(decision, demand=demand, state=state)
         return replace(decision, solver_failure=decision.solver_failure or failure)

@@ -1,0 +1,107 @@
+"""A log-normal prior for link gains, on sites where the model of the channel is poor.
+
+A Kalman filter takes each gain factor to be normal. That will do for errors of 3 dB. With more, it
+allows negative gains, and it cannot imagine that a far beacon is 15 dB stronger than modelled,
+which indoors is common and is where the savings are.
+
+So the normal prior of each factor is refitted as evidence comes in, by expectation propagation
+(Minka, 2001): take the prior out of the factor's estimate, put the log-normal one in, and choose
+the normal prior that gives the same mean and variance. A link that was never tried then has a high
+mean, and is tried. One that gave nothing stays just above zero.
+"""
+
+import numpy as np
+
+from pb_controller.core.kalman import Filters
+from pb_controller.core.state import FACTORS, NEPER_PER_DB
+from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.site import Site
+
+LEARNING_READINGS = 500  # of a device, after which its links count as learned
+_WIDEST_DB = 12.0  # a fit that is worse than this is so because of links too weak to matter
+_HIGHEST_FACTOR = 300.0  # 25 dB: a clear path where the model has several walls
+_GRID_SD = np.linspace(-3.0, 3.0, 25)
+_DAMPING = 0.5  # correlated links make undamped updates oscillate
+_WIDEST_VARIANCE = 3.0  # of a fitted prior, over the log-normal one's; keeps the filter stable
+
+
+def refit_priors(
+    site: Site,
+    filters: Filters,
+    prior_mean: Floats,
+    prior_precision: Floats,
+    devices: Flags,
+    lessons: Floats,
+) -> tuple[Floats, Floats]:
+    """Refit some links of these `devices`, in `filters` too. Returns the new priors.
+
+    At a device's first lesson that is all links. Later it is two: the next in turn, and the one
+    whose estimate is nearest to zero for its error, where a normal distribution fits worst.
+    """
+    prior_mean = prior_mean.copy()
+    prior_precision = prior_precision.copy()
+    links = prior_mean.shape[1] - 1
+    spread = NEPER_PER_DB * min(site.settings.radio.scatter_db, _WIDEST_DB)
+
+    def refit(rows: Ints, link: Ints, weight: float) -> None:
+        at = rows, link
+        prior_mean[at], prior_precision[at] = _refit(
+            filters, rows, FACTORS.start + link, prior_mean[at], prior_precision[at], spread, weight
+        )
+
+    new = np.flatnonzero(devices & (lessons == 0))
+    for link in range(links if len(new) else 0):
+        refit(new, np.full(len(new), link), 1.0)
+    rows = np.flatnonzero(devices & (lessons > 0))
+    if len(rows):
+        refit(rows, lessons[rows].astype(np.int64) % links, _DAMPING)
+        columns = slice(FACTORS.start, -1)
+        sd = np.sqrt(np.maximum(filters.variance[rows, columns], 1e-30))
+        # A sawtooth of under one deviation lets links with about the same claim take turns.
+        turn = (np.arange(links) * 0.618 + lessons[rows, None] * 0.382) % 1
+        refit(rows, (filters.mean[rows, columns] / sd + turn).argmin(axis=1), _DAMPING)
+    return prior_mean, prior_precision
+
+
+def _refit(
+    filters: Filters,
+    rows: Ints,
+    column: Ints,
+    prior_mean: Floats,
+    prior_precision: Floats,
+    spread: float,
+    weight: float,
+) -> tuple[Floats, Floats]:
+    """One step for one link of each row. A normal is held as precision, and precision x mean."""
+    mean = filters.mean[rows, column]
+    variance = np.maximum(filters.variance[rows, column], 1e-30)
+    # Drift and detected changes can widen an estimate beyond its prior. No evidence is left then.
+    forgotten = 1 / variance <= prior_precision
+    precision = np.where(forgotten, 1 / variance, prior_precision)
+    pull = precision * np.where(forgotten, mean, prior_mean)
+    evidence_precision = 1 / variance - precision
+    evidence_pull = mean / variance - pull
+
+    # Integrate over points that cover both the log-normal prior and the present estimate.
+    of_prior = np.exp(spread * _GRID_SD)
+    of_estimate = mean[:, None] + np.sqrt(variance)[:, None] * _GRID_SD
+    points = np.column_stack([np.tile(of_prior, (len(rows), 1)), of_estimate])
+    points = np.sort(points.clip(of_prior[0], _HIGHEST_FACTOR), axis=1)
+    log_points = np.log(points)
+    log_mass = points * (evidence_pull[:, None] - evidence_precision[:, None] * points / 2)
+    log_mass -= log_points**2 / (2 * spread**2)
+    mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+    mass *= np.gradient(log_points, axis=1) + 1e-12
+    mass /= mass.sum(axis=1, keepdims=True)
+    true_mean = np.vecdot(mass, points)
+    true_variance = np.vecdot(mass, (points - true_mean[:, None]) ** 2) + 1e-3 * variance
+
+    prior_points = np.minimum(of_prior, _HIGHEST_FACTOR)
+    prior_variance = np.cov(prior_points, aweights=np.exp(-(_GRID_SD**2) / 2), ddof=0)
+    least_precision = 1 / (_WIDEST_VARIANCE * prior_variance)
+    fitted_precision = np.maximum(1 / true_variance - evidence_precision, least_precision)
+    fitted_pull = true_mean * (fitted_precision + evidence_precision) - evidence_pull
+    more_precision = weight * (fitted_precision - precision)
+    more_pull = weight * (fitted_pull - pull)
+    filters.add_information(rows, column, more_precision, more_pull)
+    return (pull + more_pull) / (precision + more_precision), precision + more_precision
