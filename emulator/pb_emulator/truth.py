@@ -9,6 +9,7 @@ import typer
 
 from pb_controller.files.load import assemble_site, read_toml_model
 from pb_controller.files.measurements import read_gains
+from pb_controller.files.notes import inform
 from pb_controller.files.tables.reader import Column, read_table
 from pb_controller.model.arrays import Floats
 from pb_controller.model.settings.radio import RadioSettings
@@ -47,9 +48,7 @@ def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
     if real:
         site = assemble_site(settings.model_copy(update=real), site.devices, site.beacons)
     if scenario.radio.gains is not None:
-        # With no beacons to check against, links of those that the site does not have are skipped.
-        gains = read_gains(scenario.radio.gains, site.devices, site.beacons.take(np.arange(0)))
-        site = replace(site, measured_gains={**site.measured_gains, **gains})
+        site = _with_real_gains(site, scenario.radio.gains)
     trace = scenario.devices.trace
     activity = None if trace is None else _read_trace(trace)
     occupancy = None if scenario.presence is None else _read_trace(scenario.presence.trace)
@@ -64,6 +63,18 @@ def with_neighbours(truth: Truth) -> Truth:
     others = zones.beacons(site.settings.beacon)
     others = others.take(np.flatnonzero(zones.zone != site.settings.name))
     return replace(truth, site=replace(site, beacons=site.beacons.joined(others)))
+
+
+def _with_real_gains(site: Site, path: Path) -> Site:
+    """The table may also list beacons that the site lacks, such as mounts that were not chosen."""
+    listed = read_gains(path, site.devices, site.beacons.take(np.arange(0)))
+    gains = {link: gain for link, gain in listed.items() if link[1] in site.beacons.row_of}
+    if not gains:
+        raise InputError(f"names none of the site's beacons, such as {site.beacons.ids[0]}", path)
+    links = len(site.devices) * len(site.beacons)
+    if len(gains) < links:
+        inform(path, f"gives {len(gains)} of the site's {links} links; the others are as modelled")
+    return replace(site, measured_gains={**site.measured_gains, **gains})
 
 
 def _read_trace(path: Path) -> Floats:

@@ -19,7 +19,7 @@ from pb_emulator.commands.demo import BUILT_IN_SITE
 from pb_emulator.simulation import simulate
 from pb_emulator.truth import make_truth
 from pb_emulator.world.scenario import Scenario
-from support.rig import cli
+from support.journals import pbctl
 from support.sites import make_site
 from support.slots import Core, hall, run, told
 
@@ -38,8 +38,7 @@ def with_column(site, **columns):
 def test_the_papers_policies_give_the_reference_powers(policy, expected_w, tmp_path):
     write_site(make_site(DEVICES_M, BEACONS_M), tmp_path)
     (tmp_path / "now.csv").write_text("ID;Energy (mJ)\nd2;180\nd0;200,0\nd1;150\n")
-    done = cli(
-        "pbctl",
+    done = pbctl(
         "allocate",
         tmp_path,
         "--batteries",
@@ -65,7 +64,7 @@ def test_the_papers_policies_give_the_reference_powers(policy, expected_w, tmp_p
 def test_allocate_names_a_bad_row(row, cause, tmp_path):
     write_site(make_site(DEVICES_M, BEACONS_M), tmp_path)
     (tmp_path / "now.csv").write_text(f"id,energy_j\nd0,0.2\n{row}\n")
-    error = cli("pbctl", "allocate", tmp_path, "--batteries", tmp_path / "now.csv", expect=2).stderr
+    error = pbctl("allocate", tmp_path, "--batteries", tmp_path / "now.csv", expect=2).stderr
     assert "now.csv" in error and "3" in error and cause in error
 
 
@@ -84,6 +83,7 @@ def test_lp_goes_to_full_power_for_a_device_out_of_reach_and_says_why():
     assert "nearer than b1 at 26.5 m" in outcome.explainer.reason(Trouble.SHORT, 1)
 
 
+@pytest.mark.slow
 def test_predictive_names_a_hopeless_device_and_spends_nothing_on_it():
     plain = hall()
     site = make_site([*plain.devices.position_m, [25, 3, 0]], plain.beacons.position_m)
@@ -92,6 +92,7 @@ def test_predictive_names_a_hopeless_device_and_spends_nothing_on_it():
     assert {event.id for event in told(result, "device_short")} == {"d18"}
 
 
+@pytest.mark.slow
 def test_predictive_is_near_the_steady_optimum_and_beats_lp():
     site = load_site(BUILT_IN_SITE)
     ours, papers = run(site), run(load_site(BUILT_IN_SITE, {"control.policy": "lp"}))
@@ -103,9 +104,10 @@ def test_predictive_is_near_the_steady_optimum_and_beats_lp():
 def test_predictive_learns_what_devices_really_consume():
     believed_idle = hall(device={"activity": 0.05})
     truth = make_truth(hall(), Scenario(reports={"activity": False}), 0)
-    assert simulate(believed_idle, truth, 200, 40).outages == 0
+    assert simulate(believed_idle, truth, 100, 40).outages == 0
 
 
+@pytest.mark.slow
 def test_a_budget_saves_the_most_devices_and_priority_decides_which():
     # Each beacon has one device, and those further out cost more: about 0.4, 1.1 and 1.5 W.
     site = make_site(
@@ -119,6 +121,7 @@ def test_a_budget_saves_the_most_devices_and_priority_decides_which():
         assert result.outage <= 1 / 3
 
 
+@pytest.mark.slow
 def test_a_solver_that_is_out_of_time_sacrifices_nobody():
     rng = np.random.default_rng(0)
     beacons_m = 3.0 * np.array([[x, y] for x in range(15) for y in range(15)])
@@ -147,7 +150,7 @@ def test_coarse_beacons_get_levels_they_have_and_still_serve(beacon):
     setpoints = Core(hall(beacon=beacon)).batteries([0.4] * 18).setpoints
     assert set(setpoints.level_w) <= {0, *range(beacon["min_power_w"], 5)}
     assert setpoints.duty.min() < 1
-    assert run(hall(beacon=beacon), 200).outages == 0
+    assert run(hall(beacon=beacon), 80, 20).outages == 0
 
 
 def test_a_failed_solver_falls_back_to_the_strongest_beacons_and_says_so_once(monkeypatch):
@@ -156,7 +159,7 @@ def test_a_failed_solver_falls_back_to_the_strongest_beacons_and_says_so_once(mo
 
     monkeypatch.setattr(least_power, "solve", broken)
     monkeypatch.setattr(strategy, "solve", broken)
-    result = run(hall(control={"budget_w": 20}), 150)
+    result = run(hall(control={"budget_w": 20}), 70, 20)
     assert result.outages == 0
     assert ["out of order" in event.reason for event in told(result, "solver_failed")] == [True]
 

@@ -50,6 +50,31 @@ def test_a_reboot_whose_first_reports_were_lost_costs_one_report():
     assert found == [OK, Verdict.REPLAYED, OK, OK]
 
 
+@pytest.mark.parametrize(("start", "size"), [(65450, 2**16), (200, 2**8), (2**32 - 60, 2**32)])
+def test_a_counter_may_wrap_round(start, size):
+    assert set(verdicts(lone(), *({"seq": (start + 19 * n) % size} for n in range(8)))) == {OK}
+
+
+@pytest.mark.parametrize(("reading_j", "taken_j"), [(1.08, 1.0), (-0.002, 0.0)])
+def test_a_reading_just_outside_the_battery_is_full_or_empty(reading_j, taken_j):
+    outcome = lone().batteries([reading_j])
+    assert outcome.seen.verdict == OK and outcome.seen.energy_j == taken_j
+    assert (outcome.setpoints.level_w > 0.5) == (taken_j == 0)
+
+
+def test_a_stated_interval_is_no_silence():
+    hourly, unstated = lone(device={"report_interval_s": 3600}), lone()
+    kinds = [{e.kind for _ in range(12) for e in core.slot().events} for core in (hourly, unstated)]
+    assert kinds == [set(), {"device_silent"}]
+
+
+def test_a_repeated_value_is_no_measurement_and_is_named_in_the_end():
+    core = lone()
+    events = [event.kind for _ in range(25) for event in core.batteries([0.5]).events]
+    assert core.state.belief.unseen_slots == 24 and core.state.record.silent_slots == 0
+    assert events == ["reading_stale"]
+
+
 def test_reports_from_another_time_are_refused():
     core = lone()
     found = verdicts(core, {"slot": 1}, {"slot": 9}, {}, {}, {"slot": 1}, {"slot": 5})

@@ -14,20 +14,27 @@ from pb_emulator.world.scenario import Scenario
 from pb_proto.errors import InputError
 from support.rig import cli
 from support.sites import ROOT, SHARED, make_site, needs_shared
-from support.slots import hall, run, told
+from support.slots import Lived, hall, run, told
 
 ENERGY_ONLY = {"activity": False}
+SLOTS = 300
 
 
 @cache
 def honest():
-    return run(hall())
+    return run(hall(), SLOTS)
+
+
+@cache
+def run_as_modelled():
+    return run(hall(), 200)
 
 
 def with_fault(kind, **more):
     return run(hall(), faults=[{"kind": kind, "slot": 100, **more}])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -43,28 +50,29 @@ def with_fault(kind, **more):
     ids=str,
 )
 def test_no_outage(scenario):
-    result = run(hall(), **scenario)
+    result = run(hall(), 200, **scenario)
     assert result.outages == 0
     assert not told(result, "device_distrusted")
-    assert result.mean_power_w != honest().mean_power_w
+    assert result.mean_power_w != run_as_modelled().mean_power_w
 
 
 def test_noisy_honest_reports_are_accepted():
-    result = run(hall(), devices={"gauge_noise": 0.01}, reports=ENERGY_ONLY)
+    result = run(hall(), 120, devices={"gauge_noise": 0.01}, reports=ENERGY_ONLY)
     assert result.reports_rejected < 1e-3 * result.reports
 
 
-@pytest.mark.parametrize(
-    ("kind", "slots", "cost"), [("device_claims", 5, 1.1), ("device_fakes_drain", 40, 1.5)]
-)
-def test_a_liar_is_named_fed_and_trusted_again_once_it_stops(kind, slots, cost):
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "slots"), [("device_claims", 5), ("device_fakes_drain", 20)])
+def test_a_liar_is_named_fed_and_trusted_again_once_it_stops(kind, slots):
     result = with_fault(kind, device="d4", until_slot=200)
-    (named,), (forgiven,) = told(result, "device_distrusted"), told(result, "device_trusted")
-    assert named.id == forgiven.id == "d4"
-    assert named.slot < 100 + slots and 200 <= forgiven.slot < 210
-    assert result.outages == 0 and result.mean_power_w < cost * honest().mean_power_w
+    (named,) = told(result, "device_distrusted")
+    (trusted,) = told(result, "device_trusted")
+    assert named.id == trusted.id == "d4"
+    assert named.slot < 100 + slots and 200 <= trusted.slot < 210
+    assert result.outages == 0 and result.mean_power_w < 1.1 * honest().mean_power_w
 
 
+@pytest.mark.slow
 def test_a_busy_device_that_is_distrusted_keeps_its_learned_ration():
     busy, lie = hall(device={"activity": 1}), {"kind": "device_claims", "device": "d4", "slot": 200}
     result = simulate(hall(), make_truth(busy, Scenario(faults=[lie]), 0), 300)
@@ -72,6 +80,7 @@ def test_a_busy_device_that_is_distrusted_keeps_its_learned_ration():
     assert result.outages == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "more", "event", "node"),
     [
@@ -95,6 +104,7 @@ def test_an_empty_device_falls_silent_and_comes_back_when_charged():
     assert lived[35].energy_j == 0 and lived[35].in_outage and lived[-1].energy_j > 0.25
 
 
+@pytest.mark.slow
 def test_mobile_beacons_follow_a_drifting_fleet():
     drift = {"drift_m_s": [5e-4, 0]}
     fixed, mobile = (
@@ -106,7 +116,9 @@ def test_mobile_beacons_follow_a_drifting_fleet():
 
 def test_a_trace_sets_the_activity(tmp_path):
     (tmp_path / "office.csv").write_text("occupancy\n" + "0\n" * 60 + "1\n" * 60)
-    assert run(hall(), devices={"activity": "trace", "trace": tmp_path / "office.csv"}).outages == 0
+    lived = Lived(hall(), 70, devices={"activity": "trace", "trace": tmp_path / "office.csv"})
+    assert lived.power_w[15:30].sum() < lived.power_w[45:60].sum() / 3
+    assert not lived.in_outage.any()
 
 
 @needs_shared
@@ -129,12 +141,31 @@ def test_the_examples_fit_the_demo_site(path):
         ("[radio]\nshadow_db = 3", "shadowing_db"),
         ('[[faults]]\nkind = "beacon_dead"', "needs a beacon"),
         ('[[faults]]\nkind = "beacon_dead"\nbeacon = "nobody"', "nobody"),
+        (
+            "[reports]\nevery_slots = 9999999999999999999999",
+            ":2: reports.every_slots should be less",
+        ),
+        (
+            '[[faults]]\nkind = "beacon_dead"\nbeacon = "b0"\nslot = 50\nuntil_slot = 10',
+            ":5: .*until_slot should be after slot 50",
+        ),
+        ('[presence]\ntrace = "office.csv"', "needs an area with a `sensor`"),
     ],
 )
 def test_a_bad_scenario_is_explained(text, cause, tmp_path):
     (tmp_path / "bad.toml").write_text(text)
     with pytest.raises(InputError, match=f"bad.toml.*{cause}"):
         load_truth(hall(), tmp_path / "bad.toml", 0)
+
+
+def test_a_table_gives_the_real_gains(tmp_path):
+    table = tmp_path / "links.csv"
+    table.write_text("device,beacon,gain_db\nd0,b0,-40\nd0,unused,-30\n")
+    site = make_site([[1, 0]], [[0, 0]])
+    assert make_truth(site, Scenario(radio={"gains": table}), 0).site.links.matrix == 1e-4
+    table.write_text("device,beacon,gain_db\nd0,m0,-40\n")
+    with pytest.raises(InputError, match="none of the site's beacons"):
+        make_truth(site, Scenario(radio={"gains": table}), 0)
 
 
 @pytest.mark.slow

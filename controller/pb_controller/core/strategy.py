@@ -21,6 +21,7 @@ REVIEW_SLOTS = 25
 _BURST_SWING = 0.1  # of capacity: the most that a battery may fall between bursts
 _HEADROOM = 1.08  # a device with less over its mean draw would still run empty now and then
 _WHOLE = 0.98  # of a need: the large solver's tolerance
+_TRIAGE_GAP = 0.03  # a rough solution will do, since it only ranks the devices that are short
 _DROPPED_PER_ROUND = 0.25  # of the devices that are short
 # Each round is one solve, which on a large site takes much of a slot.
 _TRIAGE_ROUNDS = 16
@@ -78,7 +79,7 @@ def _triage(site: Site, state: State, supply: Supply, keep_going: Callable[[], b
     warm_start = None
     for _ in range(_TRIAGE_ROUNDS if len(need_w) < _LARGE_DEVICES else _TRIAGE_ROUNDS_LARGE):
         problem = supply.problem(site, need_w * served, ESSENTIAL_W * priority)
-        solution = solve(problem, warm_start, keep_going)
+        solution = solve(replace(problem, enough_gap=_TRIAGE_GAP), warm_start, keep_going)
         if solution.gap > 0 and not keep_going():
             # An answer cut short starves devices that the optimum would serve.
             return state.service.sacrificed

@@ -144,7 +144,8 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     source_w = np.maximum(belief.source_w, other_income_w(state))
     variance[source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w] = np.inf
     if model_is_poor(site):  # nothing is expected of a link until it has been learned
-        variance[(belief.lessons < LEARNING_READINGS) & (state.slot < 2 * LEARNING_READINGS)] = np.inf
+        learning = (belief.lessons > 0) | (state.slot < LEARNING_READINGS)
+        variance[learning & (belief.lessons < LEARNING_READINGS)] = np.inf
     at_most = share + 2 * np.sqrt(variance)
 
     def per_beacon(values: Floats | Flags) -> Floats:

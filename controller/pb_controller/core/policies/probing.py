@@ -45,7 +45,9 @@ def probe(situation: Situation) -> Situation | None:
     supply = situation.supply
     links = learned_links(site, mean[:, FACTORS])
     supply = replace(supply, links=links, reach_w=links.at_least(supply.upper_w) + supply.ambient_w)
-    return replace(situation, state=replace(state, belief=replace(belief, mean=mean)), supply=supply)
+    return replace(
+        situation, state=replace(state, belief=replace(belief, mean=mean)), supply=supply
+    )
 
 
 def _draw(covariance: Floats, seed: int) -> Floats:
