@@ -70,11 +70,11 @@ def test_an_alarm_and_a_cut_right_after_a_slot_do_not_wait_for_the_next(rig):
     assert watcher.all("event") == [{"kind": "early"}]
 
 
-def assert_unbroken_setpoints(watcher, count):
+def assert_unbroken_setpoints(watcher, count, most_drops=0):
     eventually(lambda: len(watcher.all("beacon/b0/set")) >= count, "setpoints")
     slots = sorted({setpoint["slot"] for setpoint in watcher.all("beacon/b0/set")})
     assert slots == list(range(1, len(slots) + 1))
-    assert {"state": "offline"} not in watcher.all("controller/status")
+    assert watcher.all("controller/status").count({"state": "offline"}) <= most_drops
 
 
 @pytest.mark.slow
@@ -100,7 +100,8 @@ def test_a_broker_that_hangs_up_on_all_telemetry_costs_no_setpoint(rig):
     watcher = rig.up(make_site([[1, 0]], [[0, 0]], speed=200, home_assistant={"enabled": True}))
     with closing(wire.PickyBroker(rig.port, rule)) as front:
         rig.controller("--port", front.port)
-        assert_unbroken_setpoints(watcher, 8)
+        # The first summary follows the setpoints on their own connection; later ones do not.
+        assert_unbroken_setpoints(watcher, 8, most_drops=1)
         assert front.hang_ups > 1
 
 

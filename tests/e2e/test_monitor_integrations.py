@@ -125,11 +125,12 @@ def test_metrics_health_and_a_reload_that_removes_nodes(rig):
     site = small_site(speed=1200, metrics={"port": port}, home_assistant={"enabled": True})
     seen = rig.up(site, "controller")
     seen.next("summary", lambda summary: summary["devices_silent"] == 2)
+    eventually(lambda: "pb_devices_silent 2.0" in fetch(port, "/metrics")[1])
     eventually(lambda: fetch(port, "/healthz")[0] == 200)  # trouble is not ill health
     metrics = fetch(port, "/metrics")[1]
     values = dict(line.rsplit(" ", 1) for line in metrics.splitlines() if line[0] != "#")
     assert float(values["pb_radiated_joules_total"]) > 0
-    assert values["pb_devices_silent"] == "2.0"
+    assert values["pb_devices_assumed"] == "2.0"
     for name in re.findall(r"pb_\w+", (PROMETHEUS / "alerts.yml").read_text()):
         assert any(key.partition("{")[0] == name for key in values), name
 

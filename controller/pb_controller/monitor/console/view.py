@@ -115,6 +115,7 @@ class SiteView:
             census = census_of(snapshot, summary)
             power_w = summary.total_power_w if snapshot.power_w is None else snapshot.power_w
             power_w = report["power_w"] = 0.0 if stopped else power_w
+            report["supply_w"] = snapshot.supply_w  # this too follows a cut in mid-slot
             report["census"] = census.model_dump()
             report["notes"] = site_notes(snapshot, census, power_w, stopped)
         return report

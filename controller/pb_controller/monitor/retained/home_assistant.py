@@ -69,7 +69,7 @@ _CONTROLLER = {
 }
 _ANY_NODE = {"trouble": _problem("value_json.trouble"), "reason": _REASON}
 _BEACON_POWER = _sensor("Power", "value_json.power_w", "W", "power", 2)
-_BEACON_SUPPLY = _sensor("Supply power", "value_json.get('supply_w')", "W", "power", 1)
+_SUPPLY = _sensor("Supply power", "value_json.get('supply_w')", "W", "power", 1)
 _HARVEST = _sensor("Harvest", "(1000 * value_json.harvest_w) | round(4)", "mW", "power", 3)
 _BATTERY = _sensor(
     "Battery",
@@ -124,6 +124,8 @@ class Discovery:
         }
         device = {"name": f"{self._settings.name} controller", "model": "Controller"}
         components = _CONTROLLER | {"stop": stop}
+        if self._has_supply:
+            components["supply"] = _SUPPLY
         devices = self._site.devices
         if len(capacities_j := devices.capacity_j[~devices.is_tag]):
             # The summary's figure is only assumed while no device is heard.
@@ -166,7 +168,7 @@ class Discovery:
     def _figures(self, kind: NodeKind, row: int) -> dict[str, Component]:
         if kind == "beacon":
             return {"power": _BEACON_POWER} | (
-                {"supply": _BEACON_SUPPLY} if self._has_supply else {}
+                {"supply": _SUPPLY} if self._has_supply else {}
             )
         devices = self._site.devices
         if devices.is_tag[row]:
