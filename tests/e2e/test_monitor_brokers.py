@@ -70,6 +70,24 @@ def test_an_alarm_and_a_cut_right_after_a_slot_do_not_wait_for_the_next(rig):
     assert watcher.all("event") == [{"kind": "early"}]
 
 
+@pytest.mark.slow
+def test_status_shows_the_daemons_presence_and_its_alarm_in_mid_slot(rig):
+    areas = [{"x": [0.5, 2], "y": [0, 1], "sensor": "pb-test/pir", "limit": 0}]
+    control = {"slot_s": 3600, "window": 1e-4}
+    watcher = rig.up(make_site([[1, 0]], [[0, 0]], control=control, exposure={"areas": areas}))
+    with closing(Link(rig.site.settings.mqtt, "viewer")) as link:
+        view = SiteView(rig.site.settings, link)
+        link.start()
+        rig.controller()
+        notes = eventually(lambda: view.report().get("notes"))
+        assert notes["presence"] == "1 of 1 area taken as occupied"
+        slot = view.report()["slot"]
+        for _ in range(3):
+            watcher.send("beacon/b0/state", {"slot": slot, "power_w": 3})
+        eventually(lambda: view.report()["detail"].startswith("ALARM: b0 reports 3 W"))
+        assert view.report()["slot"] == slot
+
+
 def assert_unbroken_setpoints(watcher, count, most_drops=0):
     eventually(lambda: len(watcher.all("beacon/b0/set")) >= count, "setpoints")
     slots = sorted({setpoint["slot"] for setpoint in watcher.all("beacon/b0/set")})

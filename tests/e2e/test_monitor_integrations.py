@@ -54,6 +54,7 @@ def rendered(template, tree, topic):
     return jinja.from_string(template).render(value_json=tree[topic.removeprefix("pb/lab/")])
 
 
+@pytest.mark.slow
 def test_the_tree_and_discovery_come_back_after_a_broker_restart_with_no_new_slot(rig):
     control = {"slot_s": 3600, "window": 1e-4}
     seen = rig.up(small_site(control=control, home_assistant={"enabled": True}))

@@ -51,14 +51,13 @@ class Observers:
             self._tree.publish(topic, payload, retain=retain)
 
     def safety_changed(
-        self, excess_w: dict[str, float], occupied: tuple[bool, ...], cut: Waveform | None = None
+        self, excess_w: dict[str, float], occupied: tuple[bool, ...], sent: Waveform | None = None
     ) -> None:
-        """See `SafetyNotes`. `cut` are the setpoints now, if they were lowered in mid-slot."""
+        """See `SafetyNotes`. `sent` are the setpoints in force, which can change in mid-slot."""
         with _harmless():
             TALLY.safety = SafetyNotes(dict(excess_w), occupied)
-            if cut is not None:
-                TALLY.replace_setpoints(cut)
-            self._tree.safety_changed(TALLY.safety, cut)
+            TALLY.replace_setpoints(sent)
+            self._tree.safety_changed(TALLY.safety, sent)
 
     def slot_done(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
         """`outcome.site` is a new object after a reload or a move."""

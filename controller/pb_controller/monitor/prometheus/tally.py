@@ -2,11 +2,11 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from pb_controller.core.slot import Outcome
 from pb_controller.model.waveform import Waveform
-from pb_controller.monitor.retained.nodes import has_supply_model
+from pb_controller.monitor.retained.nodes import has_supply_model, with_setpoints
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_proto.mqtt.messages import Summary
 
@@ -39,10 +39,10 @@ class Tally:
         self.events = self.events + new_events
         self.latest = outcome, summary
 
-    def replace_setpoints(self, setpoints: Waveform) -> None:
+    def replace_setpoints(self, sent: Waveform | None) -> None:
         if self.latest is not None:
             outcome, summary = self.latest
-            self.latest = replace(outcome, setpoints=setpoints), summary
+            self.latest = with_setpoints(outcome, sent), summary
 
 
 TALLY = Tally()

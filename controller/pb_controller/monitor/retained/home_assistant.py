@@ -167,9 +167,7 @@ class Discovery:
 
     def _figures(self, kind: NodeKind, row: int) -> dict[str, Component]:
         if kind == "beacon":
-            return {"power": _BEACON_POWER} | (
-                {"supply": _SUPPLY} if self._has_supply else {}
-            )
+            return {"power": _BEACON_POWER} | ({"supply": _SUPPLY} if self._has_supply else {})
         devices = self._site.devices
         if devices.is_tag[row]:
             return {"interval": _TAG_INTERVAL, "harvest": _HARVEST}

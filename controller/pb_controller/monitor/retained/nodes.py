@@ -1,6 +1,7 @@
 """One slot's outcome, node by node and on demand: a large site has too many to do them all."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_proto.mqtt.telemetry import Basis, BeaconInfo, DeviceInfo, NodeKind
 
@@ -35,6 +37,15 @@ def nodes_of(site: Site, kind: NodeKind) -> Nodes:
 def has_supply_model(beacons: Beacons) -> bool:
     """Whether the site says what its beacons draw from the mains."""
     return bool((beacons.idle_w > 0).any() or (beacons.efficiency < 1).any())
+
+
+def with_setpoints(outcome: Outcome, sent: Waveform | None) -> Outcome:
+    """The same object unless `sent` differs. After a reload it may be for other beacons."""
+    if sent is None or sent.level_w.shape != outcome.setpoints.level_w.shape:
+        return outcome
+    if np.array_equal(sent.mean_w, outcome.setpoints.mean_w):
+        return outcome
+    return replace(outcome, setpoints=sent)
 
 
 def rounded(value: float) -> float:

@@ -16,7 +16,7 @@ from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.retained.bulk import make_layout, make_snapshot
 from pb_controller.monitor.retained.home_assistant import Discovery
 from pb_controller.monitor.retained.large_topics import LargeTopics
-from pb_controller.monitor.retained.nodes import NodeFacts, nodes_of
+from pb_controller.monitor.retained.nodes import NodeFacts, nodes_of, with_setpoints
 from pb_controller.monitor.retained.pace import Pace
 from pb_controller.monitor.retained.refresh_queue import RefreshQueue
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
@@ -102,15 +102,15 @@ class RetainedTree:
         if self._rounds.rested:
             self._publish_round(self._latest.facts)
 
-    def safety_changed(self, notes: SafetyNotes, cut: Waveform | None = None) -> None:
-        """Show it without waiting for the next slot. `cut` replaces the last slot's setpoints."""
+    def safety_changed(self, notes: SafetyNotes, sent: Waveform | None = None) -> None:
+        """Show a change without waiting for the next slot. `sent` are the setpoints in force."""
         before = self._safety
         self._safety = notes
-        if self._latest is None or (notes == before and cut is None):
+        if self._latest is None:
             return
-        outcome = self._latest.facts.outcome
-        if cut is not None:
-            outcome = replace(outcome, setpoints=cut)
+        outcome = with_setpoints(self._latest.facts.outcome, sent)
+        if notes == before and outcome is self._latest.facts.outcome:
+            return
         self._latest = replace(self._latest, facts=NodeFacts(outcome, notes))
         if not self._update_pending:
             self._update_pending = True
@@ -187,28 +187,32 @@ class RetainedTree:
             self._link.publish(*self._discovery.controller(), retain=True)
 
     def _publish_update(self) -> None:
-        self._update_pending = False
-        if self._latest is not None:
-            self._publish_snapshot(self._latest)
-            self._publish_round(self._latest.facts, ("beacon",))
+        """It leaves the rounds' pace alone, or frequent updates would keep devices waiting."""
+        if self._update_pending and self._latest is not None:
+            self._publish_snapshot(self._latest, with_beacons=True)
 
-    def _publish_snapshot(self, slot: _Slot) -> None:
+    def _publish_snapshot(self, slot: _Slot, with_beacons: bool = False) -> None:
+        self._update_pending = False
         with self._snapshots.working():
             snapshot = make_snapshot(slot.facts, self._layout, slot.unix_s)
             self._large.publish(self._topics.snapshot, snapshot.encode())
+            if with_beacons:
+                self._publish_nodes(slot.facts, "beacon")
 
-    def _publish_round(self, facts: NodeFacts, kinds: tuple[NodeKind, ...] = KINDS) -> None:
-        settings = self._site.settings
-        most = settings.telemetry.nodes_per_slot
-        allowed_s = _ROUND_SHARE * settings.real_slot_s
-        allowed_s = min(max(allowed_s, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+    def _publish_round(self, facts: NodeFacts) -> None:
         with self._rounds.working():
-            for kind in kinds:
-                ends_s = time.thread_time() + allowed_s
-                for row in self._queues[kind].next_rows(facts.trouble_bits(kind), most):
-                    self._publish_node(facts, kind, row)
-                    if time.thread_time() > ends_s:
-                        break
+            for kind in KINDS:
+                self._publish_nodes(facts, kind)
+
+    def _publish_nodes(self, facts: NodeFacts, kind: NodeKind) -> None:
+        settings = self._site.settings
+        allowed_s = _ROUND_SHARE * settings.real_slot_s
+        ends_s = time.thread_time() + min(max(allowed_s, _SHORTEST_ROUND_S), _LONGEST_ROUND_S)
+        most = settings.telemetry.nodes_per_slot
+        for row in self._queues[kind].next_rows(facts.trouble_bits(kind), most):
+            self._publish_node(facts, kind, row)
+            if time.thread_time() > ends_s:
+                break
 
     def _publish_node(self, facts: NodeFacts, kind: NodeKind, row: int) -> None:
         node_id = nodes_of(self._site, kind).ids[row]
