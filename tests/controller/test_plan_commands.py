@@ -1,5 +1,6 @@
 """`pbctl plan` and `pbctl check` as a user meets them."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -7,16 +8,18 @@ import sys
 import numpy as np
 import pytest
 import typer
-from matplotlib.image import imread
+from matplotlib.image import imread, imsave
 from typer.testing import CliRunner
 
 from pb_controller.commands import check, plan
 from pb_controller.files.load import load_site
 from pb_controller.files.write import write_site
+from pb_controller.planning.assess import Assessment
 from pb_controller.planning.steady import steady_state
+from pb_controller.planning.zoning import split, write_zone
 from pb_proto.errors import InputError
 from support.scatter import scatter
-from support.sites import SHARED, make_site, needs_shared
+from support.sites import ROOT, SHARED, make_site, needs_shared
 
 PAIRS_M = [[x + side, 0] for x in (0, 20) for side in (-1, 1)]
 
@@ -200,3 +203,86 @@ def test_a_zone_is_checked_alone_and_never_planned(pbctl, tmp_path):
     assert "One zone" in pbctl("check lab --set zone.beacons=zones.csv").stdout
     with pytest.raises(InputError, match="plan the whole site"):
         pbctl("plan --from lab --set zone.beacons=zones.csv -o moved")
+
+
+def test_check_and_plan_say_what_they_assumed_until_it_is_stated(pbctl, tmp_path):
+    planned = json.loads(pbctl("plan devices.csv --method kmeans --json -o lab").stdout)
+    assumed = {each["setting"]: each for each in planned["assumed"]}
+    optimistic = {"harvester.curve", "beacon.gain_dbi", "device.gain_dbi"}
+    assert optimistic | {"radio.path_loss_exponent", "device.draw_w"} <= set(assumed)
+    assert all(assumed[key]["optimistic"] and assumed[key]["from_paper"] for key in optimistic)
+    assert "nobody is protected" in planned["warnings"][0]
+    text = pbctl("check lab").stdout
+    assert ("6.0 dBi (the paper's, optimistic)" in text, "nobody is protected" in text) == (
+        True,
+    ) * 2
+
+    (tmp_path / "curve.csv").write_text("input_dbm,efficiency\n-20,0.1\n0,0.5\n10,0.6\n")
+    stated = (
+        "harvester.curve=curve.csv device.draw_w=3e-5 device.capacity_j=1 device.gain_dbi=0 "
+        "beacon.eirp_w=3 beacon.gain_dbi=2 radio.frequency_hz=915e6 radio.path_loss_exponent=2.7 "
+        "radio.polarisation_loss_db=0"
+    )
+    flags = " ".join(f"--set {each}" for each in stated.split())
+    assert json.loads(pbctl(f"check lab --json {flags}").stdout)["assumed"] == []
+
+
+def test_unused_columns_are_among_the_warnings(pbctl, tmp_path):
+    (tmp_path / "devices.csv").write_text("id,x,y,thirst\na,0,0,3\nb,2,1,4\n")
+    found = json.loads(pbctl("plan devices.csv --method kmeans --json -o lab").stdout)
+    assert any("thirst" in warning for warning in found["warnings"])
+
+
+def test_the_mounting_list_has_place_direction_and_power(pbctl, tmp_path):
+    (tmp_path / "mounts.csv").write_text("id,x,y,z,azimuth_deg\nM7,0,-2,2,90\nM8,20,2,2,-90\n")
+    beam = "--set beacon.beamwidth_deg=90 --set beacon.eirp_w=60 --set beacon.gain_dbi=10"
+    pbctl(f"plan devices.csv --candidates mounts.csv --beacons 2 -o lab {beam}")
+    with (tmp_path / "lab/mounting.csv").open() as table:
+        rows = list(csv.DictReader(table))
+    names = ("candidate", "height_m", "azimuth_deg", "faces_on_map", "max_power_w", "eirp_w")
+    assert [[row[name] for name in names] for row in rows] == [
+        ["M7", "2.0", "90.0", "up", "6.0", "60.0"],
+        ["M8", "2.0", "270.0", "down", "6.0", "60.0"],
+    ]
+    assert load_site("lab").beacons.azimuth_deg.tolist() == [90, -90]
+
+
+def test_a_table_in_degrees_keeps_its_origin(pbctl, tmp_path):
+    (tmp_path / "devices.csv").write_text("id,latitude,longitude\na,60,10\nb,60,10.00005\n")
+    (tmp_path / "mounts.csv").write_text("id,latitude,longitude\nm,60.00001,10.000025\n")
+    pbctl("plan devices.csv --candidates mounts.csv --method kmeans --beacons 1 -o lab")
+    site = load_site("lab")
+    away_m = site.beacons.position_m[0] - site.devices.position_m[0]
+    assert away_m == pytest.approx([1.39, 1.11, 0], abs=0.02)
+
+
+@needs_shared
+def test_the_verdict_on_the_room_names_what_would_overturn_it(pbctl):
+    found = json.loads(pbctl("check --json", SHARED / "cases/files/room").stdout)
+    assert [beacon["eirp_w"] for beacon in found["beacons"].values()] == pytest.approx([3, 3])
+    assert found["margin"] < 3
+    assert {"harvester.curve", "device.gain_dbi"} <= {each["setting"] for each in found["assumed"]}
+    assert any("full_v" in warning for warning in found["warnings"])
+
+
+def test_maps_show_walls_beams_and_the_floor_image(tmp_path):
+    from pb_controller.planning.maps import exposure_figure, floor_figure
+
+    imsave(tmp_path / "floor.png", np.eye(8))
+    changes = {
+        "plan.image": tmp_path / "floor.png",
+        "plan.image_bounds": {"x": [0, 16], "y": [0, 9]},
+    }
+    found = Assessment(load_site(ROOT / "emulator/pb_emulator/demo/office", changes))
+    figure = floor_figure(found)
+    assert {"wall", "beam"} <= {text.get_text() for text in figure.legends[0].get_texts()}
+    assert list(figure.axes[0].images[1].get_extent()) == [0, 16, 0, 9]
+    (tmp_path / "floor.png").write_bytes((tmp_path / "floor.png").read_bytes()[:60])
+    with pytest.raises(InputError, match="not a whole PNG or JPEG"):
+        exposure_figure(found)
+
+
+def test_zones_keep_the_directions_of_all_beacons(tmp_path):
+    site = load_site(ROOT / "emulator/pb_emulator/demo/office")
+    write_zone(split(site, 2)[0], tmp_path)
+    assert load_site(tmp_path).zones.azimuth_deg.tolist() == site.beacons.azimuth_deg.tolist()
