@@ -132,7 +132,7 @@ def test_a_confidence_takes_more_beacons_and_is_met():
     sure = plan_site(make_site(devices_m, NONE_M, plan={"confidence": 0.99}, **PANEL))
     assert len(sure.beacons) > len(plain.beacons)
     assert Assessment(sure).chance_of_starving.max() <= 0.01
-    found = Assessment(replace(plain, settings=sure.settings))
+    found = Assessment(make_site([[3, 0]], [[0, 0]], plan={"confidence": 0.99}, **PANEL))
     assert (found.sustainable, found.below_margin.any()) == (False, False)
 
 

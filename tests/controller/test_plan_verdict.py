@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import pb_emulator
 from pb_controller.planning.assess import Assessment
+from pb_controller.planning.fewest import plan_site
 from pb_controller.planning.place import place
 from pb_controller.planning.warnings import site_warnings
 from support.sites import make_site
@@ -93,6 +94,13 @@ def test_a_beacon_that_exposure_makes_useless_does_not_pass(beacon_m, beacon):
     found = Assessment(site)
     assert (found.sustainable, found.limited_by_exposure.tolist()) == (False, [True])
     assert Assessment(make_site([[2, 0, 1]], [beacon_m], beacon=beacon)).sustainable
+
+
+def test_the_fewest_beacons_leave_small_stores_a_wider_margin():
+    bare = make_site([[0, 0], [5.5, 0]], NONE_M, device={"capacity_j": 0.6})
+    tight = Assessment(plan_site(bare, 1, "kmeans"))
+    assert (tight.short.any(), tight.sustainable) == (False, False)
+    assert Assessment(plan_site(bare, None, "kmeans")).sustainable
 
 
 def test_one_link_starves_as_often_as_it_fades_below_the_margin():

@@ -7,7 +7,6 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.bursts import best_duty, can_burst
-from pb_controller.model.devices import least_capacity_j
 from pb_controller.model.site import Site
 from pb_controller.planning.risk import IncidentPower
 from pb_controller.planning.steady import (
@@ -21,6 +20,7 @@ from pb_controller.planning.steady import (
     share_of_requirement,
     steady_state,
 )
+from pb_controller.planning.stores import Stores
 from pb_controller.planning.supply import cheapest_waveform, has_supply_model
 from pb_controller.safety.limits import Limits
 from pb_controller.solvers.solve import solve
@@ -37,25 +37,24 @@ class Assessment:
 
     @cached_property
     def steady(self) -> SteadyState:
-        return steady_state(self.site)
+        return steady_state(self.site, self._peak_w)
 
     @cached_property
     def short(self) -> Flags:
         """Devices that miss `plan.margin` or `plan.confidence`, the starved among them."""
-        return share_of_requirement(self.site, self.steady.peak_w) < 1
+        return share_of_requirement(self.site, self._peak_w) < 1
 
     @property
     def below_margin(self) -> Flags:
         return self.steady.margin < self.site.settings.plan.margin
 
     @cached_property
-    def least_capacity_j(self) -> Floats:
-        """The smallest store that carries each device through its busy slots."""
-        return least_capacity_j(self.site.devices, self.site.settings.control.slot_s)
+    def stores(self) -> Stores:
+        return Stores.of(self.site, self._reach_w, ~self.short)
 
     @property
     def store_too_small(self) -> Flags:
-        return (self.site.devices.capacity_j < self.least_capacity_j) & ~self.beyond_harvester
+        return self.stores.too_small & ~self.beyond_harvester
 
     @property
     def sustainable(self) -> bool:
@@ -64,7 +63,7 @@ class Assessment:
     @cached_property
     def chance_of_starving(self) -> Floats:
         """For each device, if real links scatter around the model as `risk.py` describes."""
-        incident = IncidentPower.at(self.site, self.steady.peak_w)
+        incident = IncidentPower.at(self.site, self._peak_w)
         return incident.chance_below(incident_need_w(self.site))
 
     @cached_property
@@ -76,7 +75,7 @@ class Assessment:
         interval_s = np.divide(devices.packet_j, harvest_w, out=never, where=harvest_w > 0)
         return np.where(devices.is_tag, interval_s, np.nan)
 
-    @property
+    @cached_property
     def beyond_harvester(self) -> Flags:
         """Devices that draw more than their harvester gives at any RF power."""
         return np.isinf(incident_need_w(self.site))
@@ -151,7 +150,7 @@ class Assessment:
         """By beacon, the further devices that starve if it alone fails; absent if none do."""
         site = self.site
         links = self.site.links
-        peak_w = self.steady.peak_w
+        peak_w = self._peak_w
         spare_w = np.where(self.steady.starved, np.inf, self._reach_w - incident_need_w(site))
         device, link = np.nonzero(links.near_gain * peak_w[links.near_source] > spare_w[:, None])
         beacon = links.near_source[device, link]
@@ -167,8 +166,12 @@ class Assessment:
         return self.below_margin & ~self.out_of_reach & ~self.beyond_harvester
 
     @cached_property
+    def _peak_w(self) -> Floats:
+        return peak_power_w(self.site)
+
+    @cached_property
     def _reach_w(self) -> Floats:
-        return self.site.links.apply(self.steady.peak_w)
+        return self.site.links.apply(self._peak_w)
 
     def _starved_after_solving(self, failed: int) -> Ints:
         """A failed beacon frees budget and exposure allowance, which the others may use."""

@@ -9,6 +9,7 @@ import numpy as np
 from pb_controller.files.load import MAX_BEACONS
 from pb_controller.model.arrays import Floats
 from pb_controller.model.site import Site
+from pb_controller.planning.assess import Assessment
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.placement import Placement
 from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
@@ -33,6 +34,10 @@ _MOST_ROUNDS = 60
 _SCANNED_COUNTS = 64
 # Another round follows each addition, so arranging it gets only this share of the effort.
 _GROWTH_EFFORT = 0.07
+# For small stores the margin is raised to 16%, 26%, 41% and 66% in turn. More would hardly help.
+_LEAST_RAISED_MARGIN = 0.1
+_MARGIN_GROWTH = 1.6
+_MARGIN_RAISES = 4
 
 
 def plan_site(
@@ -43,9 +48,22 @@ def plan_site(
     progress: Progress | None = None,
 ) -> Site:
     """The site with `count` beacons in all, or with the fewest that sustain it."""
-    if count is None:
-        return place_fewest(site, method, seed, progress)
-    return place(site, count, method, seed, progress)
+    if count is not None:
+        return place(site, count, method, seed, progress)
+    planned = place_fewest(site, method, seed, progress)
+    margin = site.settings.plan.margin
+    for _ in range(_MARGIN_RAISES):
+        if not Assessment(planned).stores.more_margin_helps:
+            break
+        # Small stores need a wider margin than the site asks for.
+        margin = _MARGIN_GROWTH * max(margin, _LEAST_RAISED_MARGIN)
+        plan = site.settings.plan.model_copy(update={"margin": margin})
+        wider = replace(site, settings=site.settings.model_copy(update={"plan": plan}))
+        found = replace(place_fewest(wider, method, seed, progress), settings=site.settings)
+        if _missing(found).sum() > _missing(planned).sum():
+            break
+        planned = found
+    return planned
 
 
 def place_fewest(

@@ -298,7 +298,9 @@ def _draw_beams(axes: Axes, site: Site) -> None:
 def _outline(axes: Axes, areas: Sequence[Area], label: str, colour: str, hatch: str) -> None:
     for number, area in enumerate(areas):
         box = Rectangle((area.x[0], area.y[0]), area.x[1] - area.x[0], area.y[1] - area.y[0])
-        box.set(fill=False, edgecolor=colour, hatch=hatch, label=None if number else label)
+        box.set(
+            fill=False, edgecolor=colour, hatch=hatch, alpha=0.4, label=None if number else label
+        )
         axes.add_patch(box)
 
 

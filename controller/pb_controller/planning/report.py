@@ -15,7 +15,6 @@ from pb_controller.planning.wording import counted, named, watts
 
 ESTIMATE_NOTE = "An engineering estimate in free space, not a statement of compliance."
 _BEYOND_HARVESTER = "No beacon helps a device beyond its harvester: lower its draw, or fit another."
-_SMALL_STORE = "Fit a larger store, or shorten control.slot_s."
 _MOST_ROWS = 30
 
 
@@ -119,11 +118,11 @@ def shortfalls(found: Assessment) -> Iterator[str]:
             yield f"{title} ({count}): {named(found.site.devices.ids, rows)}"
     if len(rows := np.flatnonzero(found.store_too_small)):
         devices = found.site.devices
-        worst = rows[(devices.capacity_j[rows] / found.least_capacity_j[rows]).argmin()]
+        worst = rows[(devices.capacity_j[rows] / found.stores.needed_j[rows]).argmin()]
         yield (
             f"The store is too small ({len(rows):,}): {named(devices.ids, rows)}. "
             f"{devices.ids[worst]} holds {devices.capacity_j[worst]:.3g} J and needs "
-            f"{found.least_capacity_j[worst]:.3g} J"
+            f"{found.stores.needed_j[worst]:.3g} J"
         )
 
 
@@ -146,7 +145,8 @@ def _advice_on_devices(found: Assessment) -> Iterator[str]:
     if found.beyond_harvester.any():
         yield _BEYOND_HARVESTER
     if found.store_too_small.any():
-        yield _SMALL_STORE
+        helps = ", or raise plan.margin and plan again" if found.stores.more_margin_helps else ""
+        yield f"Fit a larger store, or shorten control.slot_s{helps}."
 
 
 def how_many_would_do(found: Assessment, count: int | None) -> Iterator[str]:

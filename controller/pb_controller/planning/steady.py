@@ -52,8 +52,8 @@ def highest_mean_w(site: Site) -> Floats:
     return Levels.of(site.beacons).max_mean_w
 
 
-def steady_state(site: Site) -> SteadyState:
-    peak_w = peak_power_w(site)
+def steady_state(site: Site, peak_w: Floats | None = None) -> SteadyState:
+    peak_w = peak_power_w(site) if peak_w is None else peak_w
     margin = margin_at(site, peak_w)
     problem = least_power_problem(site, np.where(margin < 0, 0.0, incident_need_w(site)))
     if site.coarse and site.exposure is not None:  # some may have no level that is allowed
