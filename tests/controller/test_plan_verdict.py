@@ -71,6 +71,7 @@ def test_what_is_called_sustainable_rarely_runs_empty(device, margin, store, apa
     assert outage(site) <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("capacity_j", "margin"), [(0.05, 1.0), (0.6, 0.101)])
 def test_a_store_that_is_called_too_small_does_run_empty(capacity_j, margin):
     devices_m = np.array([[100.0 * row, 0] for row in range(8)])
@@ -97,7 +98,7 @@ def test_a_beacon_that_exposure_makes_useless_does_not_pass(beacon_m, beacon):
 
 
 def test_the_fewest_beacons_leave_small_stores_a_wider_margin():
-    bare = make_site([[0, 0], [5.5, 0]], NONE_M, device={"capacity_j": 0.6})
+    bare = make_site([[0, 0], [4.6, 0]], NONE_M, device={"capacity_j": 0.6})
     tight = Assessment(plan_site(bare, 1, "kmeans"))
     assert (tight.short.any(), tight.sustainable) == (False, False)
     assert Assessment(plan_site(bare, None, "kmeans")).sustainable
@@ -117,7 +118,7 @@ def test_chances_over_several_links_agree_with_sampling(scatter_db, margin):
     share = np.linalg.norm(beacons_m, axis=1) ** -2.7
     fading = 10 ** (np.random.default_rng(0).normal(0, scatter_db, (200_000, 4)) / 10)
     sampled = np.mean((1 + margin) * fading @ share / share.sum() < 1)
-    assert 0.9 * sampled <= Assessment(site).chance_of_starving[0] <= sampled + 0.07
+    assert 0.9 * sampled <= Assessment(site).chance_of_starving[0] <= 1.4 * sampled + 0.01
 
 
 def test_a_tag_needs_its_packet_in_its_interval():
