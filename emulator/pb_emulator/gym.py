@@ -38,7 +38,8 @@ def observation_of(view: View) -> Shares:
 
 def action_of(view: View, power_w: ArrayLike) -> Shares:
     """The action that asks for these beacon powers."""
-    return np.clip(np.asarray(power_w) / view.max_power_w, 0.0, 1.0).astype(np.float32)
+    share: Floats = np.asarray(power_w, dtype=float) / view.max_power_w
+    return np.clip(share, 0.0, 1.0).astype(np.float32)
 
 
 class ChargingEnv(gymnasium.Env[Shares, Shares]):

@@ -89,7 +89,7 @@ def _naming_settings() -> Iterator[None]:
 
 
 def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in settings.items():
         if isinstance(value, Mapping) and "." not in name:
             flat |= {f"{name}.{key}": _plain(each) for key, each in value.items()}

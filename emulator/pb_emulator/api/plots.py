@@ -55,9 +55,10 @@ def run_figure(run: Run) -> Figure:
 
 def comparison_figure(runs_by_label: dict[str, list[Run]]) -> Figure:
     figure = Figure((10, 4.2 + 0.35 * len(runs_by_label)), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[1 + 0.35 * len(runs_by_label), 3.2])
+    grid = figure.add_gridspec(2, height_ratios=[1 + 0.35 * len(runs_by_label), 3.2])
+    top = figure.add_subfigure(grid[0])
     power, outage = top.subplots(1, 2, sharey=True)
-    lowest = bottom.subplots()
+    lowest = figure.add_subfigure(grid[1]).subplots()
     for row, ((label, runs), colour) in enumerate(zip(runs_by_label.items(), cycle(_COLOURS))):
         for axes, values, text in (
             (power, [run.mean_power_w for run in runs], "{:.1f} W"),

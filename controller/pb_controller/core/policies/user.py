@@ -84,7 +84,7 @@ def checked_powers(answer: object, beacon_ids: tuple[str, ...]) -> Floats:
     if values.shape != (len(beacon_ids),):
         found = f"an array of shape {values.shape}" if values.ndim else "a single number"
         raise NoAnswer(f"returned {found}, not {wanted}")
-    power_w = values.astype(float)
+    power_w: Floats = values.astype(float)
     for row in np.flatnonzero(~np.isfinite(power_w) | (power_w < -_NEGATIVE_ROUNDING_W)):
         raise NoAnswer(f"returned {power_w[row]:g} W for {beacon_ids[row]}")
     return np.maximum(power_w, 0.0)
