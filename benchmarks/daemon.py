@@ -18,8 +18,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import paho.mqtt.client as paho
 
-from pb_controller.daemon.intake import Intake
+from pb_controller.daemon import interface as io
+from pb_controller.daemon.machine import Machine
 from pb_controller.files.load import load_site
+from pb_controller.ledger.keyring import Keyring
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.devices import Devices
 from pb_controller.model.settings.site import Settings
@@ -91,13 +93,32 @@ def intake(options, port, _children, _scratch):
         return seconds
 
     def ours_s(burst):
+        """Through the whole state machine, until it closes the window on the last report."""
+        machine, lock, solves = (
+            Machine(site, Keyring(), "p", time.monotonic()),
+            threading.Lock(),
+            [],
+        )
+
+        def feed(given):
+            with lock:
+                actions = machine.handle(given, time.monotonic())
+            for action in actions:
+                if isinstance(action, io.Publish) and action.topic == topics.slot:
+                    feed(io.Received(action.topic, action.payload, False))
+                elif isinstance(action, io.Solve):
+                    solves.append(action)
+                    done.set()
+
         with closing(Link(MqttSettings(port=port), "benchmark")) as link:
-            desk = Intake(site, link, print, done.set)
-            desk.open_slot(site, 1)
+            link.on("#", lambda *message: feed(io.Received(*message)), subscribe=False)
+            link.resubscribe(add=[topics.battery("+"), topics.batteries("+")])
             link.start()
             link.ready.wait(PATIENCE_S)
+            for given in (io.Connected(), io.StateRecovered(None), io.Connected()):
+                feed(given)
             seconds = burst_s(port, burst, done)
-            assert len(desk.take(0.0)[0].device) == total
+            assert len(solves[0].inputs.reports.device) == total
             return seconds
 
     rounds = [(bare_s(), ours_s(singles), ours_s(batches)) for _ in range(options.rounds)]

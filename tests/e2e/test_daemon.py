@@ -132,7 +132,8 @@ def test_reload_takes_nodes_and_settings_and_keeps_slots_and_learning(lab):
     assert watcher.all("beacon/b1/set")[-1]["power_w"] == 0
     after = remembered()
     lab.signal("devices", signal.SIGCONT)
-    assert after.mean[:3, ACTIVITY] == pytest.approx(before.mean[:, ACTIVITY])
+    # In silence, what was learned fades a little towards the configured 0.5.
+    assert after.mean[:3, ACTIVITY] - 0.5 == pytest.approx(before.mean[:, ACTIVITY] - 0.5, rel=0.2)
     assert after.mean[3, ACTIVITY] == 0.5 and (before.mean[:, ACTIVITY] != 0.5).all()
 
     (lab.site_dir / "devices.csv").write_text("id,x,y\nd0,0,0\nd1,there,0\n")

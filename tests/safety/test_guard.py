@@ -56,10 +56,11 @@ def powers(setpoints):
 
 
 def test_the_assumptions_about_time():
-    assert Timing.of(pair().settings) == Timing(slot_s=10, lease_s=25, transit_s=2, freeze_s=5)
-    assert Timing.of(pair(speed=100).settings) == Timing(0.1, 0.25, 0.1, 0.5)
-    assert Timing.of(pair().settings).foreign_lease_s(60) == 614
-    assert Timing.of(pair().settings).foreign_lease_s(1) == 114
+    assert Timing.of(pair()) == Timing(slot_s=10, lease_s=25, transit_s=2, freeze_s=5)
+    assert Timing.of(pair(speed=100)) == Timing(0.1, 0.25, 0.1, 0.5)
+    assert Timing.of(pair()).foreign_lease_s(60) == 614
+    assert Timing.of(pair()).foreign_lease_s(1) == 114
+    assert Timing.of(pair(np.ones((4000, 2)), speed=100)).freeze_s == 2
 
 
 def test_a_setpoint_has_all_that_a_beacon_needs_and_a_time_to_be_sent_by():
@@ -150,6 +151,17 @@ def test_a_beacon_is_stuck_from_a_setpoint_until_its_answer():
     assert site.guard.on_air(0.0).standing.mean_w.tolist() == [0, 0.25]
 
 
+def test_an_answer_frees_the_budget_of_that_beacon_alone():
+    site = Driven(pair(exposure={}, beacon={"max_power_w": 0.5}))
+    site.command(0.5, 0.5)
+    site.command(0, 0)
+    site.obey("b0")
+    assert site.guard.on_air(0.0).standing.mean_w.tolist() == [0, 0.5]
+    site.obey("b1")
+    site.guard.assume_worst(0.0, 10)
+    assert site.guard.on_air(0.0).stuck.level_w.tolist() == [0.5, 0.5]
+
+
 def test_a_beacon_that_reports_too_much_is_counted_at_that_until_it_obeys():
     site = Driven(pair())
     site.command(0.5, 1.5)
@@ -166,7 +178,7 @@ def test_a_beacon_that_reports_too_much_is_counted_at_that_until_it_obeys():
 def test_rounding_is_no_excess_but_a_longer_duty_is():
     site = Driven(pair(exposure={}, beacon={"failsafe_w": 0.1}))
     site.command(2, 0, duty=0.5)
-    assert not site.say("b0", 2.0029) and site.say("b0", 2.0031)
+    assert not site.say("b0", 2 * 1.001 + 0.001) and site.say("b0", 2.0031)
     assert not site.say("b0", 2, duty=0.5) and site.say("b0", 2, duty=0.75)
     assert site.guard.on_air(0.0).standing.mean_w[0] == 1.5
     assert not site.say("b1", 0.1, failsafe=True, duty=1.0) and site.say("b1", 0.11)
@@ -244,10 +256,25 @@ def test_a_new_beacon_is_unknown_and_the_only_one_probed():
     assert site.guard.newest.level_w.tolist() == [0.1, 1] and not site.guard.alarmed.any()
 
 
+def test_a_new_beacon_inherits_nothing_and_a_probe_counts_for_nobody_else():
+    failsafe = {"failsafe_w": 0.1}
+    site = Driven(without_b0(pair()))
+    site.command(0.02)
+    site.obey()
+    assert site.say("b1", 0.5, duty=0.1)
+    site.guard.probe(0.0, 14)
+    site.guard.adopt(
+        0.0, pair(beacon=failsafe | {"max_power_w": 0.5}, control={"budget_w": 0.6}), 10
+    )
+    site.guard.probe(0.0, 20)
+    assert site.guard.alarmed.tolist() == [False, True]
+    assert site.guard.on_air(0.0).standing.mean_w.tolist() == [0.5, 0.05]
+
+
 @pytest.mark.parametrize("limit", [{}, {"exposure": {}, "control": {"budget_w": 3}}])
 def test_a_removed_beacon_holds_the_others_back_until_it_has_stopped(limit):
     site = Driven(pair(**limit))
-    site.command(2, 0)
+    site.command(0.5, 0)
     farewell = site.guard.adopt(0.0, without_b0(pair(**limit)), 10).setpoints
     assert [(name, one.slot, one.power_w, one.stop) for name, one in farewell.items()] == [
         ("b0", 13, 0, True)
@@ -257,8 +284,18 @@ def test_a_removed_beacon_holds_the_others_back_until_it_has_stopped(limit):
         assert site.barred() == [True]
     assert site.guard.on_air(FOREIGN_LEASE_S - 0.01).barred.all()
     assert not site.guard.on_air(FOREIGN_LEASE_S).barred.any()
+    assert site.command(1) == [0, 0]
+    assert (site.sent["b0"].stop, site.sent["b0"].slot, site.sent["b1"].stop) == (True, 13, None)
     site.say("b0", 0, slot=13)
-    assert site.barred() == [False]
+    assert site.command(1) == [1]
+
+
+def test_a_removed_beacon_that_is_put_back_is_an_unknown_one():
+    site = Driven(pair())
+    site.command(0.5, 0)
+    site.guard.adopt(0.0, without_b0(pair()), 10)
+    site.guard.adopt(0.0, pair(), 10)
+    assert site.barred() == [False, False] and site.standing_w() == [4, 0]
 
 
 def test_a_removed_beacon_that_was_off_or_meets_no_limit_holds_nobody_back():
@@ -345,6 +382,30 @@ def test_nothing_is_renewed_after_a_break_in_control(what):
     }[what]()
     assert not guard.review(2.0).setpoints
     assert guard.presence.vacant(2.0).tolist() == [what != "adopt"]
+
+
+def test_one_empty_area_and_one_beacon_are_enough_for_a_short_lease():
+    areas = [{"x": [x, x], "y": [9, 9], "sensor": name} for x, name in enumerate(("room", "hall"))]
+    site = Driven(pair(exposure={"areas": areas, "vacancy_lease_s": 6}))
+    site.guard.presence.hear("room", EMPTY, False, 0.0)
+    site.command(1, 0)
+    assert site.sent["b0"].valid_s == 6 and not site.guard.review(1.0).setpoints
+
+
+def test_a_new_guard_has_nothing_to_renew_and_passes_over_strangers():
+    guard = Guard(pair(), Holds(), "us", 1, 0)
+    assert guard.renew_at == math.inf
+    guard.renew_at = 0.0
+    assert not guard.review(1.0).setpoints
+    assert not guard.hear(0.0, "b9", BeaconState(slot=1, power_w=0.0))
+
+
+def test_a_reload_that_adds_and_reorders_beacons_probes_only_the_new_one():
+    three = pair([(-1, 0), (1, 0), (0, 1)])
+    site = Driven(pair())
+    site.guard.probe(0.0, 14)
+    site.guard.adopt(0.0, replace(three, beacons=three.beacons.take(np.array([2, 1, 0]))), 10)
+    assert list(site.guard.probe(0.0, 20).setpoints) == ["b2"]
 
 
 def test_an_area_is_vacant_only_on_a_recent_live_and_clear_word():

@@ -33,7 +33,7 @@ from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.keyring import Keyring
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
-from pb_controller.safety.guard import Guard, Orders
+from pb_controller.safety.guard import Guard
 from pb_controller.store.records import Relayed, SlotRecord
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, BeaconState, Event, SlotStart, Summary
 from pb_proto.mqtt.topics import Topics
@@ -50,7 +50,6 @@ class Control:
     slot: int  # the newest that was announced
     guard: Guard
     commander: Commander
-    _farewells: Orders  # for beacons that the journal's site had, and this one has not
 
     def __init__(
         self,
@@ -101,8 +100,6 @@ class Control:
         self._out.publish(self._topics.controller_status, ONLINE, retain=True)
         self._stop.connected(self._election.run)
         self._assume_worst()
-        self.commander.send(self._farewells)
-        self._farewells = Orders({})
         if self._stop.holds.stopped:
             self.commander.send(self.guard.stop(self._out.now))
             self.events.tell(Event(kind="stopped", reason=f"{self._stop.reason}: {STOPPED_DETAIL}"))
@@ -312,9 +309,7 @@ class Control:
             self.site, self._state = adopt(site, former, found.state)
             self._relays.resume(former, found.record.relayed.suspicion)
             self._out.log("info", "state recovered", slot=self._state.slot)
-        self._farewells = Orders(
-            self.guard.adopt(now, self.site, election.longest_slot_s).setpoints
-        )
+        self.guard.adopt(now, self.site, election.longest_slot_s)  # nothing can be sent yet
         # Only the wall clock knows how long we were away. If it lies, a few reports are refused.
         last_at = now - max(recovered.age_s, 0.0)
         fleet = self._state.fleet

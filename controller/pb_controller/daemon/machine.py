@@ -78,7 +78,7 @@ class Machine:
         self.state = State.CONNECTING
         self.site = site
         self._keyring = keyring
-        self._freeze_s = Timing.of(site.settings).freeze_s
+        self._freeze_s = Timing.of(site).freeze_s
         self._topics = Topics(site.settings.name)
         self._out = Outbox(now)
         self._holds = Holds()
@@ -262,7 +262,7 @@ class Machine:
             self._control.reloaded = read
         self.site = read.site
         self._keyring = read.keyring
-        self._freeze_s = Timing.of(read.site.settings).freeze_s
+        self._freeze_s = Timing.of(read.site).freeze_s
         self._reload_refusal = ""
         self._out.log("info", "the site was read again; it applies from the next slot")
 

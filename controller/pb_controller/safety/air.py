@@ -112,8 +112,8 @@ def _explains(grants: list[_Grant], row: int, state: BeaconState, failsafe_w: fl
     level_w = max([failsafe_w, *(grant.load.level_w[row] for grant in grants)])
     mean_w = max([failsafe_w, *(grant.load.mean_w[row] for grant in grants)])
     # Firmware that does not report its duty is taken to keep the one that it was told.
-    reported_mean_w = state.power_w * (state.duty or 0.0)
-    return not (_exceeds(state.power_w, level_w) or _exceeds(reported_mean_w, mean_w))
+    too_long = state.duty is not None and _exceeds(state.power_w * state.duty, mean_w)
+    return not (too_long or _exceeds(state.power_w, level_w))
 
 
 def _exceeds(reported_w: float, granted_w: float) -> bool:

@@ -53,7 +53,7 @@ class Guard:
         self.presence = Presence(site.settings)
         self.newest = Waveform.steady(np.zeros(len(site.beacons)))  # what each was last sent
         self._holds = holds
-        self._timing = Timing.of(site.settings)
+        self._timing = Timing.of(site)
         self._air = Air(len(site.beacons))
         self._travel = Travel(site)
         self._slot = slot  # of the newest setpoints
@@ -69,8 +69,7 @@ class Guard:
     def limited(self) -> bool:
         """Whether any powers at all could break the budget or the exposure limit."""
         full_w = self.site.beacons.max_power_w
-        limits = Limits.of(self.site)
-        return bool(limits.barred.any()) or not limits.hold_for(Load(full_w, full_w))
+        return not Limits.of(self.site).hold_for(Load(full_w, full_w))
 
     @property
     def alarmed(self) -> Flags:
@@ -111,9 +110,7 @@ class Guard:
         lost = self._travel.lost(site)
         # Exposure is worked out only for the site's beacons, in their places, up to full power.
         unjudged = (lost & (standing.level_w > 0)) | (standing.level_w > site.beacons.max_power_w)
-        blind = (site.settings.exposure.has_places and unjudged.any()) or (
-            any(now < until for until in self._removed_until.values()) and _has_limits(site)
-        )
+        blind = bool(self._removed(now)) or (site.settings.exposure.has_places and unjudged.any())
         barred = lost | self._air.alarmed | blind | self._limits(now).barred | self._holds.stopped
         return OnAir(standing, self._air.stuck(now, standing), barred)
 
@@ -134,7 +131,10 @@ class Guard:
         self._slot = slot
         self._commanded_until = now + self._timing.lease_s
         self.renew_at = np.inf
-        return self._send(now, setpoints, self._all)
+        orders = self._send(now, setpoints, self._all)
+        # A removed beacon may have missed its stop, and holds all others back until it answers.
+        stop = Setpoint(power_w=0.0, **self._lease(slot, self._timing.lease_s, stop=True))
+        return replace(orders, setpoints=orders.setpoints | dict.fromkeys(self._removed(now), stop))
 
     def review(self, now: float) -> Orders:
         """Call this when an area fills, when an alarm starts, and by `renew_at`."""
@@ -195,7 +195,7 @@ class Guard:
         old_row = np.array([old.row_of.get(name, -1) for name in site.beacons.ids])
         self.site = site
         vars(self).pop("limited", None)
-        self._timing = Timing.of(site.settings)
+        self._timing = Timing.of(site)
         self._air.reorder(old_row)
         self._unprobed = self._unprobed[old_row]
         self.newest = Waveform(self.newest.level_w[old_row], self.newest.duty[old_row])
@@ -224,6 +224,14 @@ class Guard:
     @property
     def _all(self) -> Flags:
         return np.ones(len(self.site.beacons), dtype=bool)
+
+    def _removed(self, now: float) -> list[str]:
+        """Beacons that have left a site with limits, and may still hold a lease."""
+        return [
+            name
+            for name, until in self._removed_until.items()
+            if now < until and name not in self.site.beacons.row_of and _has_limits(self.site)
+        ]
 
     def _limits(self, now: float) -> Limits:
         vacant = self.presence.vacant(now)

@@ -6,11 +6,12 @@ late a setpoint can be. All values are in real seconds.
 
 from dataclasses import dataclass
 
-from pb_controller.model.settings.site import Settings
+from pb_controller.model.site import Site
 
 LONGEST_LEASE_SLOTS = 10.0  # the most that `control.lease_slots` may be
 # An ordinary machine pauses for this long now and then, however short its slots are.
 _ORDINARY_PAUSE_S = 0.5
+_SETPOINTS_PER_S = 2000  # a slow machine makes and sends several times as many
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,14 @@ class Timing:
     freeze_s: float
 
     @staticmethod
-    def of(settings: Settings) -> "Timing":
+    def of(site: Site) -> "Timing":
+        settings = site.settings
         slot_s = settings.real_slot_s
         return Timing(
             slot_s=slot_s,
             lease_s=settings.control.lease_slots * slot_s,
             transit_s=min(2 * settings.mqtt.keepalive_s, slot_s),
-            freeze_s=max(slot_s / 2, _ORDINARY_PAUSE_S),
+            freeze_s=max(slot_s / 2, _ORDINARY_PAUSE_S, len(site.beacons) / _SETPOINTS_PER_S),
         )
 
     @property
