@@ -88,6 +88,18 @@ def test_status_shows_the_daemons_presence_and_its_alarm_in_mid_slot(rig):
         assert view.report()["slot"] == slot
 
 
+@pytest.mark.slow
+def test_the_snapshot_keeps_the_hint_at_a_mapping_that_fits_nothing(rig):
+    foreign = [{"topic": "bridge/{id}", "value": "batery", "unit": "percent"}]
+    watcher = rig.up(make_site([[1, 0]], [[0, 0]], speed=600, foreign=foreign), "controller")
+
+    def hint():
+        watcher.client.publish("bridge/d0", '{"battery": 50}')
+        return watcher.next("snapshot").get("hint")
+
+    assert "none had `batery`" in eventually(hint)
+
+
 def assert_unbroken_setpoints(watcher, count, most_drops=0):
     eventually(lambda: len(watcher.all("beacon/b0/set")) >= count, "setpoints")
     slots = sorted({setpoint["slot"] for setpoint in watcher.all("beacon/b0/set")})

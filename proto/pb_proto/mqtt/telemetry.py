@@ -173,6 +173,8 @@ class Snapshot(Message):
     excess_w: dict[str, float] = {}
     """The first few beacons that report more power than they were told, and what they report."""
     presence: Presence | None = None
+    hint: str | None = None
+    """Why some devices may never have been heard, such as a foreign mapping that fits nothing."""
     strongest_beacons_w: dict[str, float]
     overrides_w: dict[str, float]
     troubled_count: int

@@ -87,6 +87,8 @@ def _site_rows(report: dict[str, Any]) -> Iterator[Row]:
     yield "Devices", f"{served}; {notes['devices']}"
     reports = "{reports_accepted:,} accepted, {reports_rejected:,} rejected".format_map(report)
     yield "Reports", f"{reports}; solved in {report['solve_s'] * 1e3:,.0f} ms"
+    if report["hint"]:
+        yield "Hint", report["hint"]
     if "presence" in notes:
         yield "Presence", notes["presence"]
     yield from _beacon_rows(report)

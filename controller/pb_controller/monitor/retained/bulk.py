@@ -73,7 +73,9 @@ def make_layout(site: Site) -> Layout:
     return layout.model_copy(update={"key": hashlib.sha256(layout.encode()).hexdigest()[:12]})
 
 
-def make_snapshot(facts: NodeFacts, layout: Layout, unix_s: float) -> Snapshot:
+def make_snapshot(
+    facts: NodeFacts, layout: Layout, unix_s: float, hint: str | None = None
+) -> Snapshot:
     site = facts.site
     devices = site.devices
     beacons = site.beacons
@@ -110,6 +112,7 @@ def make_snapshot(facts: NodeFacts, layout: Layout, unix_s: float) -> Snapshot:
         census=take_census(facts),
         supply_w=None if facts.supply_w is None else rounded(facts.supply_w.sum()),
         excess_w=dict(islice(facts.safety.excess_w.items(), _LISTED_BEACONS)),
+        hint=hint if facts.unheard.any() else None,
         presence=_presence(facts),
         strongest_beacons_w=by_id(power_w, np.sort(np.argsort(-power_w)[:_LISTED_BEACONS])),
         overrides_w=by_id(

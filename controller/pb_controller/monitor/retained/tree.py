@@ -8,6 +8,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pb_controller.core.slot import Outcome
@@ -22,7 +23,7 @@ from pb_controller.monitor.retained.refresh_queue import RefreshQueue
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_controller.monitor.retained.sweeper import Sweeper
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import Summary
+from pb_proto.mqtt.messages import BadMessage, Event, Summary
 from pb_proto.mqtt.telemetry import KINDS, Layout, NodeKind, TelemetryTopics
 
 Post = Callable[[Callable[[], None]], None]
@@ -68,6 +69,7 @@ class RetainedTree:
         self._discovery: Discovery | None = None
         self._birth_unanswered = False
         self._adopt(site)
+        self._link.on(self._topics.event, self._on_event)
 
     def connected(self) -> None:
         """This process is in control, so the tree is ours to write."""
@@ -128,6 +130,7 @@ class RetainedTree:
 
     def _adopt(self, site: Site) -> None:
         self._site = site
+        self._hint: str | None = None
         self._layout: Layout = make_layout(site)
         if self._discovery is not None:
             self._link.resubscribe(drop=[self._discovery.birth_topic])
@@ -171,6 +174,12 @@ class RetainedTree:
         if self._latest is not None:
             self._publish_round(self._latest.facts)
 
+    def _on_event(self, _topic: str, payload: bytes, _retained: bool) -> None:
+        """Events are not retained, so one that explains a lasting silence goes in the snapshot."""
+        with suppress(BadMessage):
+            if (event := Event.decode(payload)).kind == "foreign_unmatched":
+                self._hint = event.reason
+
     def _on_birth(self, _topic: str, payload: bytes, retained: bool) -> None:
         """Home Assistant has restarted, and asks for discovery and state."""
         if payload == b"online" and not (retained or self._birth_unanswered):
@@ -194,7 +203,7 @@ class RetainedTree:
     def _publish_snapshot(self, slot: _Slot, with_beacons: bool = False) -> None:
         self._update_pending = False
         with self._snapshots.working():
-            snapshot = make_snapshot(slot.facts, self._layout, slot.unix_s)
+            snapshot = make_snapshot(slot.facts, self._layout, slot.unix_s, self._hint)
             self._large.publish(self._topics.snapshot, snapshot.encode())
             if with_beacons:
                 self._publish_nodes(slot.facts, "beacon")

@@ -68,9 +68,10 @@ function showTiles(site) {
   say("presence-key", notes.presence);
 }
 
-function showTroubled({ troubled, troubled_count: count, census }) {
+function showTroubled({ troubled, troubled_count: count, census, hint }) {
   const rows = troubled.map(({ kind, id, trouble, reason }) =>
     make("li", [nodeLink(kind, id), " ", make("span", words(trouble), { className: "alarm" }), make("small", reason)]));
+  if (hint) rows.unshift(make("li", hint, { className: "alarm" }));
   if (count > troubled.length) rows.push(remark(`And ${figure(count - troubled.length)} more.`));
   if (!count) rows.push(remark(census.devices_unheard ? `${figure(census.devices_unheard)} not heard yet.` : "Nothing."));
   fill("troubled-title", `Needs attention${count ? ` (${figure(count)})` : ""}`);
