@@ -22,16 +22,18 @@ import numpy as np
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.kalman import Filters, beyond_bound
-from pb_controller.core.link_prior import LEARNING_READINGS, refit_priors
+from pb_controller.core.link_prior import refit_priors
 from pb_controller.core.state import (
     ACTIVITY,
     ENERGY,
     FACTOR_RANGE,
     FACTORS,
     INCOME,
+    LEARNING_READINGS,
     LINK_FACTORS,
     Belief,
     Record,
+    is_learning,
     model_is_poor,
     prior_variance,
 )
@@ -142,6 +144,7 @@ def estimate(
     alarm, changed = _detect_change(belief.alarm, scores, evidence.compared)
     if changed.any():
         error_w = error_j / (site.settings.control.slot_s * (belief.unseen_slots + 1))
+        error_w *= ~is_learning(site, belief)  # there, a wrong gain is the likelier cause
         _reopen(filters, prior, belief, harvest, flow, changed, error_w)
 
     if model_is_poor(site):
@@ -410,9 +413,7 @@ def _fade(
     gap = np.zeros(mean.shape)
     gap[:, ACTIVITY] = np.maximum(devices.activity - mean[:, ACTIVITY], 0.0)
     gap[:, INCOME] = -np.maximum(mean[:, INCOME], 0.0)
-    # A refitted link may be high only because it was never tried, so it returns to the model.
-    highest = np.where(belief.lessons > 0, 1.0, np.inf)[:, None]
-    gap[:, FACTORS] = np.minimum(np.minimum(belief.settled_factor, highest) - mean[:, FACTORS], 0.0)
+    gap[:, FACTORS] = np.minimum(_proven_factors(belief) - mean[:, FACTORS], 0.0)
     gap *= (overdue & ~devices.is_tag)[:, None]
     # A tag that has gone says nothing about its links, although its silence has lowered them.
     gap[lost_tag, FACTORS] = (belief.settled_factor - mean[:, FACTORS])[lost_tag]
@@ -455,6 +456,12 @@ def _settle(belief: Belief, filters: Filters, compared: Flags) -> Belief:
     )
 
 
+def _proven_factors(belief: Belief) -> Floats:
+    """The settled gains. But a refitted one may be high only because it was never tried."""
+    highest = np.where(belief.lessons > 0, 1.0, np.inf)
+    return np.minimum(belief.settled_factor, highest[:, None])
+
+
 def discard_recent(site: Site, belief: Belief, devices: Flags) -> Belief:
     """Drop what these devices' recent reports have taught, and take their next reading as new."""
     if not devices.any():
@@ -462,7 +469,7 @@ def discard_recent(site: Site, belief: Belief, devices: Flags) -> Belief:
     mean = belief.mean.copy()
     mean[devices, ACTIVITY] = belief.settled_activity[devices]
     mean[devices, INCOME] = belief.settled_income_w[devices]
-    mean[devices, FACTORS] = belief.settled_factor[devices]
+    mean[devices, FACTORS] = _proven_factors(belief)[devices]
     prior = prior_variance(site, belief.link_beacon.shape[1])[devices]
     covariance = belief.covariance.copy()
     covariance[devices] = prior[:, :, None] * np.eye(prior.shape[1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import FACTOR_RANGE, FACTORS, LINK_FACTORS, Belief
+from pb_controller.core.state import FACTOR_RANGE, FACTORS, LINK_FACTORS, Belief, is_learning
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.field import Field
 from pb_controller.model.site import Site
@@ -66,11 +66,15 @@ def forecast_harvest(
         expected_j += middle_j
         settled_j += by_settled_j
         assured_j += by_others_j
-        per_factor_j += parts_w * ((high_j - low_j) / (2 * span_w + 1e-30))[:, None]
+        # A harvester that is thought to be saturated has no slope, and wrong gains could then never
+        # be corrected. So the slope is at least that of the line from the origin.
+        tangent_j = (high_j - low_j) / (2 * _SLOPE_SPAN)
+        per_factor_j += parts_w * (np.maximum(tangent_j, middle_j) / (incident_w + 1e-30))[:, None]
         higher = incident_w > np.vecdot(peak_parts_w, factors)
         peak_parts_w[higher] = parts_w[higher]
     error_j = _sd_of_sum(belief.covariance[:, FACTORS, FACTORS], per_factor_j)
     at_most_j = _UNFORESEEN_GAIN * np.maximum(expected_j, settled_j) + _PLAUSIBLE_SD * error_j
+    at_most_j += is_learning(site, belief) * site.devices.capacity_j
     return Harvest(expected_j, per_factor_j, settled_j, assured_j, at_most_j, peak_parts_w)
 
 

@@ -10,19 +10,19 @@ the normal prior that gives the same mean and variance. A link that was never tr
 mean, and is tried. One that gave nothing stays just above zero.
 """
 
+from functools import cache
+
 import numpy as np
 
 from pb_controller.core.kalman import Filters
-from pb_controller.core.state import FACTORS, NEPER_PER_DB
+from pb_controller.core.state import FACTORS, LINK_FACTORS, NEPER_PER_DB
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 
-LEARNING_READINGS = 500  # of a device, after which its links count as learned
 _WIDEST_DB = 12.0  # a fit that is worse than this is so because of links too weak to matter
 _HIGHEST_FACTOR = 300.0  # 25 dB: a clear path where the model has several walls
 _GRID_SD = np.linspace(-3.0, 3.0, 25)
 _DAMPING = 0.5  # correlated links make undamped updates oscillate
-_WIDEST_VARIANCE = 3.0  # of a fitted prior, over the log-normal one's; keeps the filter stable
 
 
 def refit_priors(
@@ -35,32 +35,48 @@ def refit_priors(
 ) -> tuple[Floats, Floats]:
     """Refit some links of these `devices`, in `filters` too. Returns the new priors.
 
-    At a device's first lesson that is all links. Later it is two: the next in turn, and the one
-    whose estimate is nearest to zero for its error, where a normal distribution fits worst.
+    At a device's first lesson, every link gets the log-normal's mean and variance. Later two links
+    are refitted: the next in turn, and the one whose estimate is nearest to zero for its error,
+    where a normal distribution fits worst.
     """
     prior_mean = prior_mean.copy()
     prior_precision = prior_precision.copy()
     links = prior_mean.shape[1] - 1
     spread = NEPER_PER_DB * min(site.settings.radio.scatter_db, _WIDEST_DB)
 
-    def refit(rows: Ints, link: Ints, weight: float) -> None:
-        at = rows, link
-        prior_mean[at], prior_precision[at] = _refit(
-            filters, rows, FACTORS.start + link, prior_mean[at], prior_precision[at], spread, weight
-        )
-
     new = np.flatnonzero(devices & (lessons == 0))
-    for link in range(links if len(new) else 0):
-        refit(new, np.full(len(new), link), 1.0)
+    if len(new):
+        mean, variance = _moments(spread)
+        for link in range(links):
+            precision = prior_precision[new, link]
+            more_pull = mean / variance - precision * prior_mean[new, link]
+            column = np.full(len(new), FACTORS.start + link)
+            filters.add_information(new, column, 1 / variance - precision, more_pull)
+        prior_mean[new, :links] = mean
+        prior_precision[new, :links] = 1 / variance
+
     rows = np.flatnonzero(devices & (lessons > 0))
     if len(rows):
-        refit(rows, lessons[rows].astype(np.int64) % links, _DAMPING)
-        columns = slice(FACTORS.start, -1)
-        sd = np.sqrt(np.maximum(filters.variance[rows, columns], 1e-30))
+        sd = np.sqrt(np.maximum(filters.variance[rows, LINK_FACTORS], 1e-30))
         # A sawtooth of under one deviation lets links with about the same claim take turns.
         turn = (np.arange(links) * 0.618 + lessons[rows, None] * 0.382) % 1
-        refit(rows, (filters.mean[rows, columns] / sd + turn).argmin(axis=1), _DAMPING)
+        nearest_zero = (filters.mean[rows, LINK_FACTORS] / sd + turn).argmin(axis=1)
+        for chosen in (nearest_zero, lessons[rows].astype(np.int64) % links):
+            at = rows, chosen
+            prior_mean[at], prior_precision[at] = _refit(
+                filters, rows, FACTORS.start + chosen, prior_mean[at], prior_precision[at], spread
+            )
     return prior_mean, prior_precision
+
+
+@cache
+def _moments(spread: float) -> tuple[float, float]:
+    """The mean and variance of a log-normal factor with median 1, cut off at the highest."""
+    deviations = np.linspace(-4.0, 4.0, 401)
+    factor = np.exp(spread * deviations)
+    mass = np.exp(-(deviations**2) / 2) * (factor <= _HIGHEST_FACTOR)
+    mean = float(np.average(factor, weights=mass))
+    return mean, float(np.average((factor - mean) ** 2, weights=mass))
 
 
 def _refit(
@@ -70,7 +86,6 @@ def _refit(
     prior_mean: Floats,
     prior_precision: Floats,
     spread: float,
-    weight: float,
 ) -> tuple[Floats, Floats]:
     """One step for one link of each row. A normal is held as precision, and precision x mean."""
     mean = filters.mean[rows, column]
@@ -96,12 +111,14 @@ def _refit(
     true_mean = np.vecdot(mass, points)
     true_variance = np.vecdot(mass, (points - true_mean[:, None]) ** 2) + 1e-3 * variance
 
-    prior_points = np.minimum(of_prior, _HIGHEST_FACTOR)
-    prior_variance = np.cov(prior_points, aweights=np.exp(-(_GRID_SD**2) / 2), ddof=0)
-    least_precision = 1 / (_WIDEST_VARIANCE * prior_variance)
-    fitted_precision = np.maximum(1 / true_variance - evidence_precision, least_precision)
+    fitted_precision = np.maximum(1 / true_variance - evidence_precision, 1 / _moments(spread)[1])
+    # A wide prior whose mean is far below zero would drag this gain down without limit, and others
+    # up in its place. So it is narrowed until its mean is at most one deviation below zero.
+    excess = np.maximum(evidence_pull - true_mean * evidence_precision, 0.0)
+    least_root = (np.sqrt(1 + 4 * true_mean * excess) - 1) / (2 * true_mean)
+    fitted_precision = np.maximum(fitted_precision, least_root**2)
     fitted_pull = true_mean * (fitted_precision + evidence_precision) - evidence_pull
-    more_precision = weight * (fitted_precision - precision)
-    more_pull = weight * (fitted_pull - pull)
+    more_precision = _DAMPING * (fitted_precision - precision)
+    more_pull = _DAMPING * (fitted_pull - pull)
     filters.add_information(rows, column, more_precision, more_pull)
     return (pull + more_pull) / (precision + more_precision), precision + more_precision

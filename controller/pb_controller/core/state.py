@@ -20,6 +20,7 @@ FACTORS = slice(3, None)  # true gain over modelled: one per learned link, then 
 LINK_FACTORS = slice(3, -1)
 
 POOR_MODEL_DB = 3.5  # of scatter. Up to this, far links hold few surprises, and probing cannot pay
+LEARNING_READINGS = 500  # of a device, after which the links of a poor model count as learned
 
 # A covariance grows with the square of the learned links, so a large site learns fewer of them,
 # and memory stays linear in its size. All covariances together hold this many numbers at the most,
@@ -146,6 +147,11 @@ class State:
 
 def model_is_poor(site: Site) -> bool:
     return site.settings.radio.scatter_db > POOR_MODEL_DB
+
+
+def is_learning(site: Site, belief: Belief) -> Flags:
+    """Devices on whose links a poor model is still being replaced. Any gain is possible there."""
+    return (belief.lessons < LEARNING_READINGS) & model_is_poor(site)
 
 
 def learned_beacons(site: Site) -> Ints:

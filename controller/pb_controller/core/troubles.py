@@ -7,14 +7,14 @@ from enum import IntFlag
 
 import numpy as np
 
-from pb_controller.core.link_prior import LEARNING_READINGS
 from pb_controller.core.outlook import expected_draw_w, is_silent, other_income_w
 from pb_controller.core.state import (
     FEWEST_LEARNED_LINKS,
     INCOME,
+    LEARNING_READINGS,
     LINK_FACTORS,
     State,
-    model_is_poor,
+    is_learning,
 )
 from pb_controller.core.validate import gauge_end, measurement_gap_slots, report_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
@@ -143,9 +143,9 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     # Where another source comes and goes, the beacons cannot be told from it.
     source_w = np.maximum(belief.source_w, other_income_w(state))
     variance[source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w] = np.inf
-    if model_is_poor(site):  # nothing is expected of a link until it has been learned
-        learning = (belief.lessons > 0) | (state.slot < LEARNING_READINGS)
-        variance[learning & (belief.lessons < LEARNING_READINGS)] = np.inf
+    # Nothing is expected of a link until it has been learned, if it is being learned at all.
+    started = (belief.lessons > 0) | (state.slot < LEARNING_READINGS)
+    variance[is_learning(site, belief) & started] = np.inf
     at_most = share + 2 * np.sqrt(variance)
 
     def per_beacon(values: Floats | Flags) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import State, Trust
+from pb_controller.core.state import State, Trust, is_learning
 from pb_controller.core.validate import Readings, gauge_end, gauge_error_j
 from pb_controller.core.verdicts import Verdict
 from pb_controller.model.arrays import Flags, Floats, Ints
@@ -28,6 +28,7 @@ _CLEAR_RISE_SD = 5.0  # of a reading: more than gauge noise makes of a level bat
 _RESPONSE_MEMORY = 0.8
 _RESPONSE_EVIDENCE = 0.9 / (1 - _RESPONSE_MEMORY)
 _LEAST_RESPONSE = 0.25  # readings must vary by this share of what power and activity should cause
+_FIRST_LESSONS = 50  # readings, after which the strong links of a poor model are roughly known
 
 
 def weigh_trust(
@@ -52,6 +53,8 @@ def weigh_trust(
     changes_j = _changes_j(site, state, readings, harvest, given_j, gap_slots)
     sample = np.concatenate([[paired], changes_j, changes_j * changes_j]).T
     response = np.where(paired[:, None], _RESPONSE_MEMORY * trust.response + sample, trust.response)
+    # A device cannot be held to gains that are still guesses.
+    response[is_learning(site, state.belief) & (state.belief.lessons < _FIRST_LESSONS)] = 0.0
     ignores_power = paired & _is_unresponsive(response, gauge_j)
 
     accused = np.where(claims_empty, Verdict.CLAIMS_EMPTY, ignores_power * Verdict.IGNORES_POWER)

@@ -18,7 +18,7 @@ import numpy as np
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.sequence import reject_repeats
-from pb_controller.core.state import INCOME, Belief, Record
+from pb_controller.core.state import INCOME, Belief, Record, is_learning
 from pb_controller.core.verdicts import Verdict
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.devices import Devices
@@ -220,7 +220,7 @@ def _leapt_to_full(
     income_j = site.settings.control.slot_s * np.maximum(belief.mean[:, INCOME], 0.0)
     gained_j = record.given_j + np.maximum(harvest.expected_j, harvest.settled_j) + income_j
     full = gauge_end(site.devices, reading_j) > 0
-    return full & (reading_j - record.claim_j > gained_j + tolerance_j)
+    return full & (reading_j - record.claim_j > gained_j + tolerance_j) & ~is_learning(site, belief)
 
 
 def _note_arrivals(

@@ -11,7 +11,7 @@ from pb_controller.core.charging import predictive_demand
 from pb_controller.core.demand import Demand
 from pb_controller.core.policies.base import Decision, Situation
 from pb_controller.core.policies.least_power import least_power
-from pb_controller.core.policies.probing import probe
+from pb_controller.core.policies.probing import probe, with_pauses
 from pb_controller.core.strategy import review
 from pb_controller.model.arrays import Floats
 from pb_controller.model.waveform import Levels, Waveform
@@ -35,7 +35,7 @@ class Predictive:
         demand = predictive_demand(site, state, supply)
         situation = replace(situation, state=state)
         if (probed := probe(situation)) is None:
-            decision = _cheapest(situation, demand)
+            decision = _cheapest(situation, with_pauses(situation, demand))
         else:
             decision = _cheapest(probed, predictive_demand(site, probed.state, probed.supply))
             decision = replace(decision, demand=demand, state=state)

@@ -1,11 +1,14 @@
-"""Try other mixes of beacons while a poorly modelled channel is being learned.
+"""Two ways in which `predictive` varies power in order to learn.
 
-A beacon that is never switched on is never measured. So for a few slots at a time, `predictive`
-plans with gains drawn at random from what it still thinks possible, and not with their means
-(Thompson sampling). Links that may be good get their turn, and well-known ones are not disturbed.
+A beacon that is never switched on is never measured. So while a poorly modelled channel is being
+learned, it plans for a few slots at a time with gains drawn at random from what it still thinks
+possible (Thompson sampling). Links that may be good get their turn, and known ones are left alone.
 
-A probe is an ordinary solution within all limits. It is wrong only about devices that would stay
-above their reserve if they got nothing at all in that slot.
+Under steady power, a high draw and weak links look alike. So a device that needs much more than the
+site says goes without power now and then, which shows its draw alone.
+
+Either way the powers are an ordinary solution within all limits. They fall short only for devices
+that would stay above their reserve if they got nothing at all in that slot.
 """
 
 from dataclasses import replace
@@ -13,15 +16,20 @@ from dataclasses import replace
 import numpy as np
 
 from pb_controller.core.charging import can_spare_a_slot
+from pb_controller.core.demand import Demand
 from pb_controller.core.forecast import learned_links
-from pb_controller.core.link_prior import LEARNING_READINGS
+from pb_controller.core.outlook import expected_draw_w
 from pb_controller.core.policies.base import Situation
-from pb_controller.core.state import ACTIVITY, FACTORS
+from pb_controller.core.state import ACTIVITY, FACTORS, INCOME, LEARNING_READINGS, model_is_poor
 from pb_controller.model.arrays import Floats
 
 _BOLDNESS = 1.5  # times the error: only the power after the learning counts, so learn faster
 _EASING_SHARE = 0.25  # of the learning, at its end, in which probing eases off
 _HOLD_SLOTS = 5  # so that beacons do not jump about in every slot
+
+_UNEXPLAINED_NEED = 1.35  # times the modelled power; less is not worth a message to the operator
+_KNOWN_DRAW = 0.12  # the relative error at which the draw counts as known
+_PAUSE_EVERY_SLOTS = 6  # the slots between make up for it with a fifth more
 
 
 def probe(situation: Situation) -> Situation | None:
@@ -48,6 +56,24 @@ def probe(situation: Situation) -> Situation | None:
     return replace(
         situation, state=replace(state, belief=replace(belief, mean=mean)), supply=supply
     )
+
+
+def with_pauses(situation: Situation, demand: Demand) -> Demand:
+    """The same energy, with a gap every few slots, where it is not known why so much is needed."""
+    site = situation.site
+    state = situation.state
+    supply = situation.supply
+    draw_w = expected_draw_w(site, state)
+    modelled_w = site.links.near_gain.sum(axis=1) * draw_w
+    learned_w = supply.links.near_gain.sum(axis=1) * site.devices.mean_draw_w
+    unclear = modelled_w > _UNEXPLAINED_NEED * learned_w
+    unclear &= state.belief.covariance[:, INCOME, INCOME] > (_KNOWN_DRAW * draw_w) ** 2
+    if not unclear.any() or model_is_poor(site) or state.strategy.burst_duty < 1:
+        return demand
+    between_w = demand.need_w * _PAUSE_EVERY_SLOTS / (_PAUSE_EVERY_SLOTS - 1)
+    paused = unclear & can_spare_a_slot(site, state) & (between_w < supply.reach_w / 2)
+    varied_w = between_w * (state.slot % _PAUSE_EVERY_SLOTS > 0)
+    return replace(demand, need_w=np.where(paused, varied_w, demand.need_w))
 
 
 def _draw(covariance: Floats, seed: int) -> Floats:
