@@ -17,7 +17,7 @@ from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 from pb_controller.plugins.loading import PolicyChoice, name_of, running_policy
 from pb_emulator.simulation import SLOTS, WARM_UP_SLOTS, Result, Step, steps, tally
-from pb_emulator.truth import load_truth, make_truth
+from pb_emulator.truth import load_truth
 from pb_emulator.world.scenario import Scenario, Truth
 from pb_proto.errors import InputError
 from pb_proto.mqtt.messages import Event
@@ -187,11 +187,7 @@ def truth_of(site: Site, scenario: ScenarioChoice, seed: int) -> Truth:
         problem = failure.errors()[0]
         key = ".".join(map(str, problem["loc"]))
         raise InputError(f"scenario: {key}: {problem['msg']}") from None
-    for fault in parsed.faults:
-        for name, nodes in ((fault.device, site.devices), (fault.beacon, site.beacons)):
-            if name is not None and name not in nodes.row_of:
-                raise InputError(f"scenario: a fault names {name!r}, which the site lacks")
-    return make_truth(site, parsed, seed)
+    return load_truth(site, parsed, seed)
 
 
 def failure_warning(result: Result, slots: int) -> str | None:

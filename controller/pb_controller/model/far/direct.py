@@ -53,6 +53,12 @@ class DirectSum:
         total = self._level * _product(self._gain, power_w)
         return np.zeros(len(rows)), total[rows]
 
+    def gains(self, rows: Ints, factor: Floats) -> NDArray[np.float32]:
+        """These targets' rows of the matrix, each times its factor."""
+        gain = self._gain[rows]
+        gain *= (self._level[rows] * factor).astype(np.float32)[:, None]
+        return gain
+
     def transpose(self, exact: Floats, rough: Floats) -> Floats:
         return _product(self._gain.T, self._level * rough)
 

@@ -42,6 +42,7 @@ class FarField:
         self.law = replace(law, min_distance_m=MIN_DISTANCE_M)
         self.near = NearLinks.of(geometry, self.law)
         self._sum = far = _cheapest_sum(geometry, self.law, self.near)
+        self.stored = far if isinstance(far, DirectSum) else None
         self._close_up = None
         if law != self.law:
             self._close_up = _close_up_excess(geometry, law, self.near)

@@ -170,6 +170,8 @@ def _plain_and_wide(
     rows: Rows, watched: Ints, multiplier: Floats, force: Floats, widening: int
 ) -> tuple[Ints, Ints]:
     """A row that still sways its last near beacon needs exact links to the ones beyond it too."""
+    if rows.sketch.is_exact:
+        return watched, watched[:0]
     sway = multiplier[watched] * rows.sketch.last_near_link(watched).apply(1 / force)
     wide = np.flatnonzero(sway > _WIDE_SWAY / widening)
     most = widening * _BASE_WIDE_ROWS + len(force) // _BEACONS_PER_WIDE_ROW

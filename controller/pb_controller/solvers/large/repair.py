@@ -11,6 +11,8 @@ from pb_controller.solvers.large.sketch import Links
 # but not against limits, which would only cut it back.
 _GENTLE_OVERSHOOTS = (1.02,) * 6
 _RISING_OVERSHOOTS = (1.02, 1.02, 1.2, 1.5, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
+# What a few passes leave of a soft need costs next to nothing.
+_SOFT_OVERSHOOTS = (1.02, 1.2, 2.0)
 # Of a bound: clears the rounding of a sum.
 _CLEARANCE = 1e-9
 # A row is mended by its strongest links, unless those have under 1.5 times what it misses left
@@ -30,7 +32,9 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
     # Without limits a need is mended whenever it pays; with them, not once it has been given up.
     wanted = [(point.multipliers[0] < needs.price) | (len(model.groups) == 1)]
     wanted += [rows.must_hold for rows in model.groups[1:]]
-    overshoots = _RISING_OVERSHOOTS if len(model.groups) == 1 else _GENTLE_OVERSHOOTS
+    overshoots: tuple[float, ...] = _GENTLE_OVERSHOOTS
+    if len(model.groups) == 1:
+        overshoots = _RISING_OVERSHOOTS if needs.must_hold.any() else _SOFT_OVERSHOOTS
 
     starved = _starved(model, point, wanted[0])
     wanted[0][starved] = False

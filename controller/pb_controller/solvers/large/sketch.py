@@ -1,7 +1,7 @@
 """A cheap stand-in for a field: the strongest links exactly, and the rest between groups.
 
 It only ever predicts changes from a point where the true field was evaluated, so its error slows
-the solver but never reaches the answer. A field with no far part is its own sketch.
+the solver but never reaches the answer. A small field, or one with no far part, is kept whole.
 """
 
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from pb_controller.solvers.large.groups import PLAIN_LINKS, Groups, Singles
 
 # A row's far part is scaled to the gain that it is known to have, but by no more than this.
 _CALIBRATION_RANGE = (0.25, 4.0)
+# Up to this size a plain matrix stays in a core's cache, and is quicker than any sketch.
+_MOST_DENSE_ENTRIES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +65,9 @@ class Sketch:
         self._kept = kept
         self._scale = scale
         self._groups: Groups | None = None
-        self._dense: Singles | None = None
+        self._dense = _as_dense(field, kept, scale)
         self._column_count = field.source_count
-        if field.far is None and field.near_gain.shape[1] == field.source_count:
-            self._dense = (field.matrix[kept] * scale[:, None]).astype(np.float32)
+        if self._dense is not None:
             return
         plain = slice(None if field.far is None else PLAIN_LINKS)
         column = field.near_source[kept, plain]
@@ -83,6 +84,10 @@ class Sketch:
             gain = np.column_stack([gain, fitting.clip(*np.outer(_CALIBRATION_RANGE, nominal))])
         self._column = column.astype(np.int32)
         self._gain = gain.astype(np.float32)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._groups is None
 
     @cached_property
     def whole(self) -> SketchMatrix:
@@ -123,9 +128,12 @@ class Sketch:
         return Links(field.near_source[kept, -1:], gain)
 
     def wide_links(self, rows: Ints) -> Links:
-        """The near links, and the nearest few hundred after them."""
+        """The near links, and the nearest few hundred after them; of a plain matrix, all."""
         near = self.near_links(rows)
         far = self._field.far
+        if self._dense is not None:
+            gain = self._dense[rows].astype(float)
+            return Links(np.broadcast_to(np.arange(gain.shape[1]), gain.shape), gain)
         if far is None or self._groups is None or len(rows) == 0:
             return near
         kept = self._kept[rows]
@@ -140,3 +148,18 @@ class Sketch:
         column, gain = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
         matrix = csr_array((gain, column, starts), (len(starts) - 1, self._column_count))
         return SketchMatrix(matrix, self._groups)
+
+
+def _as_dense(field: Field, kept: Ints, scale: Floats) -> Singles | None:
+    """The scaled rows as a plain matrix, where that is at hand and is the quickest form."""
+    far = field.far
+    if far is None:
+        if field.near_gain.shape[1] < field.source_count:
+            return None
+        return (field.matrix[kept] * scale[:, None]).astype(np.float32)
+    if far.field.stored is None or len(kept) * field.source_count > _MOST_DENSE_ENTRIES:
+        return None
+    dense = far.field.stored.gains(far.rows[kept], far.factor[kept] * scale)
+    dense *= np.asarray(far.source_factor, dtype=np.float32)
+    np.put_along_axis(dense, field.near_source[kept], field.near_gain[kept] * scale[:, None], 1)
+    return dense
