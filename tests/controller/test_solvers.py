@@ -15,12 +15,15 @@ from pb_controller.model.far import field as far_field
 from pb_controller.model.field import Field
 from pb_controller.model.radio import link_law
 from pb_controller.solvers import simplex
+from pb_controller.solvers.large import sketch
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 from support.scatter import exact_gains, scatter
 
-LINK_LAW, DENSITY_LAW = link_law(2.4e9, 2.7, 24), Density().law(6)
-SMALL, LARGE = (40, 12), (720, 216)
+LINK_LAW = link_law(2.4e9, 2.7, 24)
+DENSITY_LAW = Density().law(6)
+SMALL = (40, 12)
+LARGE = (720, 216)
 LAYOUTS = ["uniform", "clustered", "stacked"]
 TWISTS = ["soft", "budget", "exposure", "dead", "fixed", "learned", "costs"]
 ROUNDING = 1e-9
@@ -173,6 +176,7 @@ def test_the_large_solver_is_near_the_optimum(layout, feasible, twists, seed, me
     ("layout", "twists", "seed"),
     [("clustered", ["fixed", "budget"], 0), ("stacked", ["fixed", "exposure"], 170)],
 )
+@patch.object(sketch, "_MOST_DENSE_ENTRIES", 0)
 def test_gains_far_from_the_law_do_not_stall_the_large_solver(layout, twists, seed):
     case = make_case(LARGE, layout, True, ["learned", *twists], seed)
     assert_near_the_optimum(case, solve(case.problem))
@@ -187,6 +191,7 @@ def test_many_beacons_with_every_link_kept(size):
 
 @pytest.mark.parametrize("twists", [(), ("soft", "dead"), ("exposure", "budget", "fixed")])
 @pytest.mark.parametrize("answers", [0, 1, 5])
+@patch.object(sketch, "_MOST_DENSE_ENTRIES", 0)
 def test_at_the_deadline_the_answer_is_safe_and_its_gap_is_true(twists, answers):
     case, deadline = make_case(LARGE, "uniform", True, twists), Deadline(answers)
     hurried = solve(case.problem, None, deadline)
