@@ -19,6 +19,7 @@ from pb_controller.planning.assess import Assessment
 from pb_controller.planning.mounting_list import write_mounting_list
 from pb_controller.planning.moves import Move
 from pb_controller.planning.terminal import can_draw
+from pb_proto.errors import InputError
 
 FLOOR_MAP_NAME = "plan.png"
 MOUNTING_LIST_NAME = "mounting.csv"
@@ -37,8 +38,11 @@ def save_plan(found: Assessment, folder: Path, moves: Sequence[Move] = ()) -> di
     if can_draw():
         from pb_controller.planning.maps import floor_figure, save_figure
 
-        written["map"] = folder / FLOOR_MAP_NAME
-        save_figure(floor_figure(found, moves), written["map"])
+        try:
+            save_figure(floor_figure(found, moves), folder / FLOOR_MAP_NAME)
+            written["map"] = folder / FLOOR_MAP_NAME
+        except InputError as error:  # a bad floor image must not hide the plan that was made
+            print(f"warning: no map: {error}", file=sys.stderr)
     return written
 
 

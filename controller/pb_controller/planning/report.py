@@ -40,6 +40,9 @@ def summary(found: Assessment) -> Iterator[str]:
         yield f"Expected supply power: {watts(found.expected_supply_w)}"
     yield from _tags(found)
     yield from _chances(found)
+    optimistic = [each.setting for each in assumptions(found) if each.optimistic]
+    if optimistic and found.sustainable:
+        yield f"This holds only if optimistic defaults do. Please state {', '.join(optimistic)}."
     if site.zones is not None:
         yield "One zone: what its neighbours add is left out, and it has its share of the exposure."
 
@@ -71,7 +74,7 @@ def _chances(found: Assessment) -> Iterator[str]:
     yield (
         f"Chance of starving, if links scatter by {settings.radio.scatter_db:g} dB: up to "
         f"{_percent(chance[worst])} at {found.site.devices.ids[worst]}{allowed}; "
-        f"{chance.sum():,.1f} devices expected"
+        f"expected number starved: {chance.sum():,.1f}"
     )
 
 
