@@ -180,6 +180,22 @@ def test_candidates_among_people_are_left_out(tmp_path):
     assert plan_site(bare, 1, "kmeans").beacons.position_m.tolist() == [[0, 0, 2.5]]
 
 
+def test_a_site_where_nothing_may_ever_radiate_is_refused():
+    exposure = {"areas": [{"x": [5, 6], "y": [0, 1], "limit": 0}]}
+    with pytest.raises(InputError, match="limit of 0 and no sensor"):
+        plan_site(make_site([[0, 0]], NONE_M, exposure=exposure, **PANEL))
+
+
+@pytest.mark.slow
+def test_a_plan_holds_where_the_search_sees_only_some_links(monkeypatch):
+    monkeypatch.setattr("pb_controller.planning.mounts.options._MOST_LINKS", 500_000)
+    monkeypatch.setattr("pb_controller.planning.mounts.fewest._SITE_STEPS", 100)
+    monkeypatch.setattr("pb_controller.planning.mounts.improve._MOST_ROUNDS", 30)
+    devices_m = np.random.default_rng(0).random((400, 3)) * [14, 10, 1]
+    plan = {"mount": "ceiling", "height_m": 3}
+    assert Assessment(plan_site(make_site(devices_m, NONE_M, plan=plan, **PANEL))).sustainable
+
+
 def fewest_by_milp(coverage):
     ones = np.ones(coverage.shape[1])
     rows = LinearConstraint(coverage, 1.1)

@@ -51,6 +51,10 @@ def read_candidates(site: Site) -> Beacons:
 
 def floor_for_new_beacons(site: Site, floor: Floor | None = None) -> Floor:
     """The site's floor, or this one, less the places that are too near people."""
+    if (site.limit_share[:-1][~site.sensed] == 0).any():
+        raise InputError(
+            "an occupied area has a limit of 0 and no sensor, so no beacon could ever radiate"
+        )
     floor = floor or Floor.of(site)
     beacon = standard_beacons(site, np.zeros((1, 3)))
     gain = site.standard_beacon_gain

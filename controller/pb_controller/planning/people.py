@@ -13,7 +13,7 @@ from pb_controller.model.site import Site
 
 # Beacons add to each other's power density, so each stays this much farther than it must alone.
 _ROOM_FOR_OTHERS = 1.15
-# Where no place is allowed, the limit counts as this share of the site's, which keeps it finite.
+# A limit of 0 counts as this share of the site's, which keeps clearances finite.
 _LEAST_LIMIT_SHARE = 1e-6
 
 

@@ -35,9 +35,12 @@ _MOST_BEACONS_FOR_ONE = 12
 _ROUNDING = 1.0005
 # Goals are lowered by the full model only if it gives the typical device this much more.
 _WORTH_ANOTHER_SEARCH = 1.02
-# A goal that proved too low is raised by this factor more than it missed, at most this many times.
-_OVERCORRECTION = 1.03
+# Where the full model finds devices short, goals are raised by this factor more than it takes, and
+# by that factor again in each further round.
+_OVERCORRECTION = 1.02
 _MOST_CORRECTIONS = 8
+# Rearranging beacons can leave other devices short in turn, so later rounds only add beacons.
+_REARRANGING_ROUNDS = 3
 
 
 def applies(site: Site) -> bool:
@@ -65,15 +68,17 @@ def choose(site: Site, count: int | None, seed: int, progress: Progress) -> Site
     if count is not None or not (len(selection) or len(site.beacons)):
         improver.resize(count or 1, progress)
     improver.search(progress)
-    for _ in range(_MOST_CORRECTIONS):
-        planned = with_beacons(site, _finely_aimed(site, selection, rng))
-        if not _raise_missed_goals(planned, selection):
+    planned = with_beacons(site, _finely_aimed(site, selection, rng))
+    for number in range(_MOST_CORRECTIONS if count is None else _REARRANGING_ROUNDS):
+        if not _raise_missed_goals(planned, selection, _OVERCORRECTION ** (number + 1)):
             break
-        fewest.repair(selection, rng)
+        if number < _REARRANGING_ROUNDS:
+            fewest.repair(selection, rng)
         if count is None:
             fewest.cover(selection, rng, progress)
         elif len(selection.short):
             break
+        planned = with_beacons(site, _finely_aimed(site, selection, rng))
     return planned
 
 
@@ -130,17 +135,15 @@ def _select_fewest(
     selection.goal = wanted
 
 
-def _raise_missed_goals(planned: Site, selection: Selection) -> bool:
+def _raise_missed_goals(planned: Site, selection: Selection, overcorrection: float) -> bool:
     """Whether the full model found devices short that the search took for covered."""
     met = share_of_requirement(planned)
-    missed = (
-        (met > 0)
-        & (met < 1)
-        & (selection.goal > _ROUNDING)
-        & (selection.coverage >= selection.goal)
-    )
-    selection.goal[missed] = _OVERCORRECTION * selection.coverage[missed] / met[missed]
-    return bool(missed.any())
+    covered = (met > 0) & (selection.goal > _ROUNDING) & (selection.coverage >= selection.goal)
+    if not (covered & (met < 1)).any():
+        return False
+    tight = covered & (met < overcorrection)
+    selection.goal[tight] = overcorrection * selection.coverage[tight] / met[tight]
+    return True
 
 
 def _finely_aimed(site: Site, selection: Selection, rng: np.random.Generator) -> Beacons:
