@@ -88,6 +88,9 @@ services:
     profiles: [agent]
     command: pbctl agent /site
     depends_on: [equipment]
+    environment:
+      <<: *environment
+      PYVISA_LIBRARY: "@py" # the search for a maker's VISA library needs a folder to write in
     healthcheck:
       <<: *health
       test: mosquitto_sub -h broker -t pb/demo/beacon/b03/status -C 1 -W 4 | grep online
