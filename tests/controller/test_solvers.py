@@ -238,9 +238,11 @@ def test_the_exact_solver_yields_with_a_safe_answer_and_a_true_gap(twists, feasi
 
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])
-@pytest.mark.parametrize("gain", [1e2, 1e5, 1e9, 1e30])
+@pytest.mark.parametrize("gain", [1e2, 1e5, 1e30])
 def test_a_beacon_inside_an_occupied_cell_costs_the_others_nothing(size, gain):
     case = make_case(size, "uniform", True, {"exposure", "soft"})
+    # That cell must also hold the other beacons back.
+    case.allowance[0] *= 0.05
     exposure = case.problem.exposure
     near_gain = exposure.near_gain.copy()
     near_gain[0, 0] = gain

@@ -2,7 +2,7 @@
 
     problem.py    the program, and what an answer holds
     solve.py      the entry point: presolve, then the method that suits the size
-    presolve.py   takes out beacons that a limit leaves no room to rise
+    presolve.py   tightens the bounds of beacons that are close to people
     exact.py      small sites: `dense.py` writes the matrix, `simplex.py` pivots
     large/        large sites: a first-order method that stops at a proven gap
     limits.py     the last step of both: powers that keep every limit

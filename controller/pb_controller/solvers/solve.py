@@ -8,7 +8,7 @@ import numpy as np
 from pb_controller.model.arrays import Floats
 from pb_controller.model.field import keeps_every_link
 from pb_controller.solvers.exact import solve_exactly
-from pb_controller.solvers.presolve import without_blocked_beacons
+from pb_controller.solvers.presolve import with_tight_bounds
 from pb_controller.solvers.problem import ESSENTIAL_W, KeepGoing, Problem, Solution, SolverError
 
 # A pivot costs beacons squared, and a slot takes more of them as the site grows.
@@ -28,7 +28,7 @@ def solve(
     """The same arguments, and the same answers from `keep_going`, give the same bits."""
     if len(problem.upper_w) == 0:
         return Solution(problem.lower_w, 0.0)
-    problem = without_blocked_beacons(problem)
+    problem = with_tight_bounds(problem)
     solution = None
     if _is_small(problem):
         solution = solve_exactly(problem, warm_start or {}, keep_going)
