@@ -60,6 +60,7 @@ def test_the_assumptions_about_time():
     assert Timing.of(pair(speed=100)) == Timing(0.1, 0.25, 0.1, 0.5)
     assert Timing.of(pair()).foreign_lease_s(60) == 614
     assert Timing.of(pair()).foreign_lease_s(1) == 114
+    assert Timing.of(pair(mqtt={"keepalive_s": 4})).transit_s == 8
     assert Timing.of(pair(np.ones((4000, 2)), speed=100)).freeze_s == 2
 
 
@@ -390,6 +391,8 @@ def test_one_empty_area_and_one_beacon_are_enough_for_a_short_lease():
     site.guard.presence.hear("room", EMPTY, False, 0.0)
     site.command(1, 0)
     assert site.sent["b0"].valid_s == 6 and not site.guard.review(1.0).setpoints
+    site.guard.presence.hear("hall", EMPTY, False, 1.0)
+    assert site.guard.presence.next_timeout_at(1.0) == 300
 
 
 def test_a_new_guard_has_nothing_to_renew_and_passes_over_strangers():
@@ -435,7 +438,10 @@ def test_an_area_is_vacant_only_on_a_recent_live_and_clear_word():
         (True, [EMPTY, b"OFF", b" clear\n", b"0", b'"off"', b'{"presence":false,"motion":0}']),
         (True, [EMPTY.ljust(MAX_SENSOR_BYTES), EMPTY.ljust(32768)]),
         (False, [OCCUPIED, b"ON", b"1", b"0.5", b'{"occupancy":false,"presence":true}']),
-        (None, [b"", b"\xff", b"-1", b"unavailable", b"null", b"[false]", b'{"battery":0}']),
+        (
+            None,
+            [b"", b"\xff", b"-0.5", b"-0.0", b"unavailable", b"null", b"[false]", b'{"battery":0}'],
+        ),
         (None, [b'{"occupancy":null,"motion":false}', EMPTY.ljust(32769), b"[" * 9999]),
     ],
 )
@@ -498,6 +504,18 @@ def test_a_mobile_beacon_is_never_sent_beyond_where_its_exposure_is_judged():
         assert site.command(4, site=at(site.guard.site, x_m)) == [0]
 
 
+def test_a_beacon_may_be_anywhere_between_its_answer_and_its_target():
+    site = mobile()
+    site.command(4, target_m=[[0, 0, 0]])
+    site.say("b0", 0, x=-3.0, y=0.0)
+    assert site.command(4, site=at(site.guard.site, -2.49)) == [0]
+
+
+def test_the_first_target_after_a_takeover_is_where_the_beacon_is():
+    site = Driven(pair([(-1, 0)], beacon={"mobile": True}), known=False)
+    assert site.command(4, target_m=[[0, 0, 0]]) == [0] and site.sent["b0"].x == -1
+
+
 def test_a_lost_beacon_that_may_radiate_silences_all():
     site = pair([(-3, 0), (3, 0)])
     site = Driven(replace(site, beacons=replace(site.beacons, mobile=np.array([True, False]))))
@@ -516,7 +534,7 @@ def test_a_mobile_beacon_waits_while_old_leases_would_be_too_much_further_on():
 
 
 def test_travel_is_free_without_people_and_barred_with_a_failsafe_power():
-    site = mobile(exposure={})
+    site = Driven(pair([(-3, 0)], exposure={}, beacon={"mobile": True}))
     assert site.command(4, target_m=[[9, 0, 0]]) == [4] and site.sent["b0"].x == 9
     site = Driven(pair([(-3, 0)], beacon={"mobile": True, "failsafe_w": 0.1}))
     assert site.command(4, target_m=[[9, 0, 0]]) == [4] and site.sent["b0"].x == -3

@@ -114,6 +114,10 @@ def test_a_load_exactly_on_a_limit_holds():
     )
 
 
+def test_with_no_room_and_nothing_added_nothing_is_divided_by_zero():
+    assert permit(budget(2), wave(1, 1), load(1, 1), load(1, 1))[0] == [1, 1]
+
+
 def test_the_nearest_beacons_pay_first():
     in_a_row = pair([(1, 0), (2, 0), (3, 0), (4, 0), (5, 0), (6, 0)])
     assert permit(in_a_row, wave(4, 0, 0, 0, 0, 0))[0][0] == approx(PAIR_W)

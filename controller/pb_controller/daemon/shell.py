@@ -174,9 +174,15 @@ class Shell:
         if leading:
             self._worker.observers = Observers(self.site, self._worker.post)
         # Closing waits for the network thread, which may be waiting for our lock.
-        self._mailbox.post(partial(_replace_link, self._link, link))
+        self._mailbox.post(partial(self._replace_link, self._link, link))
         self._link = link
         self._connections = 0
+
+    def _replace_link(self, old: Link | None, new: Link) -> None:
+        if old is not None:
+            old.close()
+        with self._lock:  # so that it has all its subscriptions first
+            new.start()
 
     def _connected(self, link: Link) -> None:
         self._connections += 1
@@ -201,9 +207,3 @@ class Shell:
     def _save(self, action: io.SaveHolds) -> None:
         self._look_for_stop(new=True)
         self.feed(io.HoldsSaved(self._holds.save(action.stopped, action.overrides)))
-
-
-def _replace_link(old: Link | None, new: Link) -> None:
-    if old is not None:
-        old.close()
-    new.start()

@@ -12,12 +12,13 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
-from pb_controller.daemon.interface import SaveHolds, StopFound
+from pb_controller.daemon.interface import Publish, SaveHolds, StopFound
 from pb_controller.daemon.outbox import Outbox
 from pb_controller.safety.holds import Holds
 from pb_proto.mqtt.messages import BadMessage, Payload, Request, StopFlag
 from pb_proto.mqtt.topics import Topics
 
+_FRESH_S = 0.5  # any later, and a stop may have been set since we found no flag
 _SAME_STOP_S = 0.5  # `pbctl stop` uses several routes at once, and they count as one stop
 
 
@@ -51,7 +52,10 @@ class StopKeeper:
         if run and self.holds.stopped:
             self._publish_signed()
         elif run and not self._flag_seen:
-            self._publish(StopFlag(stopped=False))  # not signed, since it is no resume
+            # For tools that read the flag. It is not signed, since it is no resume. If it crosses an
+            # operator's stop on its way, we get that stop next, and set the flag again.
+            cleared = StopFlag(stopped=False).encode()
+            self._out.do(Publish(self._topics.stop, cleared, True, self._out.now + _FRESH_S))
         elif self._unannounced and self.holds.stopped:
             self._publish(StopFlag(stopped=True))
         self._unannounced = False

@@ -51,7 +51,9 @@ class OnAir:
     def after(setpoints: Waveform) -> "OnAir":
         """Every beacon has acknowledged these setpoints."""
         zero_w = np.zeros(len(setpoints.level_w))
-        return OnAir(Load(setpoints.level_w, setpoints.mean_w), Load(zero_w, zero_w), zero_w > 0)
+        return OnAir(
+            Load(setpoints.level_w, setpoints.mean_w), Load(zero_w, zero_w), zero_w.astype(bool)
+        )
 
 
 @dataclass(frozen=True, eq=False)

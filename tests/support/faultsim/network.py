@@ -39,6 +39,7 @@ class Broker:
         self.late_share = self.lost_share = 0.0
         self.retained = {}
         self.connections = []
+        self.on_retained = lambda topic, payload: None
 
     def delay_s(self):
         """One way. Two of these are within the time that the controller assumes."""
@@ -52,6 +53,7 @@ class Broker:
             self.trace(f"{self.clock.now:8.3f} {topic} {payload.decode()}")
         if retain:
             self.retained[topic] = payload
+            self.on_retained(topic, payload)
         # A full queue can drop anything. Only the loss of these could go unnoticed for good.
         losable = self.lost_share and not topic.endswith(("/controller/stop", "/status"))
         for connection in self.connections:
@@ -127,7 +129,7 @@ class Connection:
     def _connect(self):
         if self.closed:
             return
-        if not (self.broker.up and self.client.reachable):
+        if not (self.broker.up and self.client.reachable) or getattr(self.client, "frozen", False):
             self.broker.clock.after(2.0, self._connect)
             return
         self._session = {"alive": True}

@@ -95,7 +95,7 @@ class Controller:
         self.machine = self.link = None
         self.wipe()
         self._starts = 0
-        self._frozen = False
+        self.frozen = False
         self._backlog = []  # of a frozen process: what it was about to do, and then its inputs
         self._fuse = None  # so many actions from now, this happens
         self._tick_at = math.inf
@@ -120,20 +120,20 @@ class Controller:
             self.link.sever()
             self.link.close()
         self.machine = self.link = self._fuse = None
-        self._frozen, self._backlog = False, []
+        self.frozen, self._backlog = False, []
 
     def quit(self):
-        if self.machine is not None and not self._frozen:
+        if self.machine is not None and not self.frozen:
             self._fuse = None
             self.feed(io.Quit())
             self.link.close()
             self.machine = self.link = None
 
     def freeze(self):
-        self._frozen = self.machine is not None
+        self.frozen = self.machine is not None
 
     def thaw(self):
-        backlog, self._backlog, self._frozen, self._fuse = self._backlog, [], False, None
+        backlog, self._backlog, self.frozen, self._fuse = self._backlog, [], False, None
         for job, item in backlog:
             job(item)
 
@@ -161,7 +161,7 @@ class Controller:
         machine = self.machine
         if machine is None:
             return
-        if self._frozen:
+        if self.frozen:
             self._backlog.append((self._feed_if_current, (self.link, given)))
             return
         self.world.oracle.given(self, given)
@@ -197,7 +197,7 @@ class Controller:
                 job()
         if self.machine is None:
             return
-        if self._frozen:
+        if self.frozen:
             self._backlog.append((self._do, action))
             return
         world = self.world

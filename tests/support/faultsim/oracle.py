@@ -33,7 +33,22 @@ class Oracle:
         if controller.saved_stop:
             self._told_to_stop.add(controller)
 
+    def retained(self, topic, payload):
+        """A controller that finds no flag clears it, and that can cross an operator's stop.
+
+        The controller must then still stop, but the flag no longer outlasts its crash.
+        """
+        since = self.stop_held_since
+        crossed = since is not None and self.world.clock.now < since + self.plan.transit_s + 0.5
+        if (
+            crossed
+            and topic.endswith("/stop")
+            and json.loads(payload) == {"v": 1, "stopped": False}
+        ):
+            self.stop_held_since = None
+
     def given(self, controller, given):
+        self._edition_before = self.world.edition_of(controller)
         kind = type(given).__name__
         if kind == "StopFound":
             self._told_to_stop.add(controller)
@@ -48,16 +63,15 @@ class Oracle:
         for action in actions:
             if getattr(action, "topic", "").endswith("/set"):
                 setpoint = json.loads(action.payload)
-                edition = self.world.edition_of(controller)
                 if controller in self._told_to_stop and not setpoint.get("stop"):
                     raise Violation(f"{controller.name} knows of a stop, and made {setpoint}")
-                if (
-                    setpoint["valid_s"] > self.plan.lease_s(edition) * ROUNDING
-                    and setpoint["power_w"] > self.plan.failsafe_w
-                ):
+                editions = {self._edition_before, self.world.edition_of(controller)}
+                longest_s = max(map(self.plan.lease_s, editions)) * ROUNDING
+                if setpoint["valid_s"] > longest_s:
                     raise Violation(f"a lease longer than the site allows: {setpoint}")
                 ends_at = self.world.clock.now + self.plan.late_s + setpoint["valid_s"]
-                self._terms_until[edition] = max(self._terms_until.get(edition, 0), ends_at)
+                for edition in editions:
+                    self._terms_until[edition] = max(self._terms_until.get(edition, 0), ends_at)
 
     def delivered(self, name, setpoint):
         now = self.world.clock.now

@@ -109,6 +109,7 @@ class World:
         self.edition, self.calm = 0, False
         self._editions = {}
         self.oracle = Oracle(self)
+        self.broker.on_retained = self.oracle.retained
         self.uses_real_core = chance.random() < 0.01 and not self.plan.mobile
         self.controllers = [Controller(self, name) for name in "AB"[: chance.choice([1, 2, 2])]]
         # Firmware that knows no terms cannot tell which of two live controllers to obey.
