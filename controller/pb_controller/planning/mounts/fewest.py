@@ -8,7 +8,7 @@ Devices that stay short gain weight, which drives the search out of local minima
 import numpy as np
 
 from pb_controller.model.arrays import Floats, Ints
-from pb_controller.planning.mounts.selection import Selection
+from pb_controller.planning.mounts.selection import EMPTY, LEAST_GOAL, Selection
 from pb_controller.planning.progress import Progress
 
 # The search works on this many neighbouring beacons at a time.
@@ -45,7 +45,7 @@ def reduce(selection: Selection, rng: np.random.Generator, progress: Progress) -
     steps = max(
         _site_steps(selection) * _GROUP_BEACONS // max(start_count, _GROUP_BEACONS), _FEWEST_STEPS
     )
-    while len(left := np.flatnonzero(waiting & (selection.direction >= 0))):
+    while len(left := np.flatnonzero(waiting & (selection.direction != EMPTY))):
         progress(f"trying fewer than {len(selection):,} beacons", 1 - len(left) / start_count)
         centre = int(rng.choice(left))
         group = selection.nearest_chosen(centre, _GROUP_BEACONS)
@@ -120,7 +120,7 @@ def _add_best(
     missing = np.maximum(goal - selection.coverage[listed], 0.0).astype(np.float32)[:, None]
     value = np.where(missing[:, 0] > 0, weight[listed], 0.0)[:, :, None]
     offered = options.coverage[places]
-    gain = np.minimum(offered, missing) @ (value / np.maximum(goal, 1.0)[:, :, None])
+    gain = np.minimum(offered, missing) @ (value / np.maximum(goal, LEAST_GOAL)[:, :, None])
     gain += _SHORT_COST * ((offered >= missing) @ value)
     gain[places == barred[0], barred[1]] = 0.0
     row, direction, _ = np.unravel_index(gain.argmax(), gain.shape)
@@ -132,5 +132,5 @@ def _add_best(
 
 def _shortfall(coverage: Floats, goal: Floats) -> Floats:
     missing = np.maximum(goal - coverage, 0.0)
-    result: Floats = missing / np.maximum(goal, 1.0) + _SHORT_COST * (missing > 0)
+    result: Floats = missing / np.maximum(goal, LEAST_GOAL) + _SHORT_COST * (missing > 0)
     return result

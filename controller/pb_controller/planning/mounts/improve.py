@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pb_controller.model.arrays import Floats, Ints
-from pb_controller.planning.mounts.selection import EMPTY, Selection
+from pb_controller.planning.mounts.selection import EMPTY, LEAST_GOAL, Selection
 from pb_controller.planning.progress import Progress
 
-# Each is far above the next, and the last term of the cost is at most 1.
-_STARVED_COST = 1000.0
-_SHORT_COST = 100.0
+# Per device that a place lists. The last term of the cost is at most 1 a device, so no change of
+# three beacons can gain enough from it to make up for one short device.
+_STARVED_COST = 30.0
+_SHORT_COST = 3.0
 # An addition weighs about this many links, which bounds the places that it tries.
 _STEP_LINKS = 40_000
 _FEWEST_TRIED = 12
@@ -35,7 +36,7 @@ _Array = NDArray[np.floating]
 class Improver:
     def __init__(self, selection: Selection, priority: Floats, rng: np.random.Generator) -> None:
         self._selection = selection
-        self._priority = priority
+        self._priority = selection.options.device.shape[1] * priority / priority.min()
         self._rng = rng
 
     def resize(self, count: int, progress: Progress) -> None:
@@ -128,9 +129,9 @@ class Improver:
     def _cost(self, device: Ints, coverage: _Array) -> _Array:
         goal = self._selection.goal[device].astype(coverage.dtype)
         priority = (self._priority[device] * (goal > 0)).astype(coverage.dtype)
-        missing = np.maximum(goal - coverage, 0.0) / np.maximum(goal, 1.0)
+        missing = np.maximum(goal - coverage, 0.0) / np.maximum(goal, LEAST_GOAL)
         failure = (coverage < goal) * (1 + missing) * _SHORT_COST
         failure += (coverage < np.minimum(goal, 1.0)) * coverage.dtype.type(_STARVED_COST)
-        weakness = np.square(goal / np.maximum(coverage, np.maximum(goal, 1.0)))
+        weakness = np.square(goal / np.maximum(coverage, np.maximum(goal, LEAST_GOAL)))
         result: _Array = priority * failure + weakness
         return result

@@ -10,7 +10,7 @@ from dataclasses import fields
 import numpy as np
 from scipy.spatial import KDTree
 
-from pb_controller.model.arrays import Floats
+from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
 from pb_controller.planning.mounts import fewest
@@ -63,6 +63,7 @@ def choose(site: Site, count: int | None, seed: int, progress: Progress) -> Site
     if not len(places):
         return site
     selection = start(site, places)
+    in_reach = selection.goal >= _required_coverage(site)
     _select_fewest(site, selection, rng, progress)
     improver = Improver(selection, site.devices.priority, rng)
     if count is not None or not (len(selection) or len(site.beacons)):
@@ -70,7 +71,7 @@ def choose(site: Site, count: int | None, seed: int, progress: Progress) -> Site
     improver.search(progress)
     planned = with_beacons(site, _finely_aimed(site, selection, rng))
     for number in range(_MOST_CORRECTIONS if count is None else _REARRANGING_ROUNDS):
-        if not _raise_missed_goals(planned, selection, _OVERCORRECTION ** (number + 1)):
+        if not _raise_missed_goals(planned, selection, in_reach, _OVERCORRECTION ** (number + 1)):
             break
         if number < _REARRANGING_ROUNDS:
             fewest.repair(selection, rng)
@@ -100,20 +101,25 @@ def aim_at(site: Site, wanted_m: Floats, seed: int) -> Site:
 
 def start(site: Site, places: Places) -> Selection:
     """No new beacon yet. Devices that are out of reach have no goal."""
-    plan = site.settings.plan
     options = Options.of(site, places)
     need_w = incident_need_w(site)
     helpable = np.isfinite(need_w) & (need_w > 0)
     installed = np.zeros(len(need_w))
     if len(site.beacons):
         installed[helpable] = 1 + margin_at(site, peak_power_w(site))[helpable]
-    required = 1 + plan.margin
-    if plan.confidence is not None:
-        required = max(required, fade_margin(site.settings.radio.scatter_db, plan.confidence))
-    required *= _ROUNDING
+    required = _required_coverage(site)
     most = installed + options.most_from(_MOST_BEACONS_FOR_ONE)
     goal = np.select([~helpable, most >= required, most >= _ROUNDING], [0.0, required, _ROUNDING])
     return Selection(options, installed, goal)
+
+
+def _required_coverage(site: Site) -> float:
+    """For a confidence, this is what a device needs if it depends on a single link."""
+    plan = site.settings.plan
+    required = 1 + plan.margin
+    if plan.confidence is not None:
+        required = max(required, fade_margin(site.settings.radio.scatter_db, plan.confidence))
+    return _ROUNDING * required
 
 
 def _select_fewest(
@@ -135,10 +141,12 @@ def _select_fewest(
     selection.goal = wanted
 
 
-def _raise_missed_goals(planned: Site, selection: Selection, overcorrection: float) -> bool:
+def _raise_missed_goals(
+    planned: Site, selection: Selection, in_reach: Flags, overcorrection: float
+) -> bool:
     """Whether the full model found devices short that the search took for covered."""
     met = share_of_requirement(planned)
-    covered = (met > 0) & (selection.goal > _ROUNDING) & (selection.coverage >= selection.goal)
+    covered = in_reach & (met > 0) & (selection.coverage >= selection.goal)
     if not (covered & (met < 1)).any():
         return False
     tight = covered & (met < overcorrection)

@@ -9,6 +9,8 @@ from pb_controller.model.beacons import Beacons
 from pb_controller.planning.mounts.options import Options
 
 EMPTY = -1
+# Shortfalls are divided by the goal, or by this for a device that has none.
+LEAST_GOAL = 1e-3
 
 
 class Selection:
