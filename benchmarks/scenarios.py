@@ -37,7 +37,8 @@ class Case:
 
 def cases(curve, trace):
     shadowed = {"radio": {"shadowing_db": 3}, "reports": ENERGY_ONLY}
-    distrusted, weak = ("device_distrusted",), ("beacon_weak", "link_blocked")
+    distrusted = ("device_distrusted", "reading_stale")
+    weak = ("beacon_weak", "link_blocked")
     yield Case("As modelled")
     yield Case("Reports carry only `energy_j`", {"reports": ENERGY_ONLY})
     yield Case("Gauge noise 1%", {"devices": NOISY})

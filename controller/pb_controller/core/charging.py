@@ -66,6 +66,8 @@ _WORTH_CALM = 10.0
 _WORTH_URGENT = 300.0
 _WORTH_HOPELESS = 10.0
 _WORTH_SACRIFICED = 1.0
+_SAFE_SLOTS = 200.0  # of draw in store: several hours at the usual slot
+_AMPLE = 2.0  # times the steady need within reach, so that the near beacons alone can charge it
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,9 @@ def predictive_demand(site: Site, state: State, supply: Supply) -> Demand:
     urgency = (1 - spare_j / levels.caution_j).clip(0.0, _MOST_URGENCY) ** 2
     urgency *= ~unknown & ~devices.is_tag
 
-    wanted_j = net_draw_j + (levels.buffer_j - spare_j) / levels.horizon_slots
+    to_target_j = (levels.buffer_j - spare_j) / levels.horizon_slots
+    to_reserve_j = np.where(spare_j < 0, -spare_j / _SHORTEST_HORIZON_SLOTS, -np.inf)
+    wanted_j = net_draw_j + np.maximum(to_target_j, to_reserve_j)
     ration_j = BLIND_RATION * np.maximum(draw_j, slot_s * devices.mean_draw_w * ~unknown)
     wanted_j += blindness(site, state, levels) * np.maximum(ration_j - wanted_j, 0.0)
     wanted_j = np.where(unknown, ration_j, wanted_j)
@@ -153,7 +157,10 @@ def predictive_demand(site: Site, state: State, supply: Supply) -> Demand:
 
     steady_w = _incident_w(site, state, net_draw_j)
     hopeless = _hopeless(site, state, supply, steady_w)
-    worth = _WORTH_CALM + (_WORTH_URGENT - _WORTH_CALM) * np.minimum(urgency + devices.is_tag, 1.0)
+    # A large battery below its reserve is in no danger. It is charged fast, but by near beacons.
+    lasts = (level_j > _SAFE_SLOTS * draw_j) & ~reviving & (supply.reach_w > _AMPLE * steady_w)
+    danger = np.minimum(urgency * ~lasts + devices.is_tag, 1.0)
+    worth = _WORTH_CALM + (_WORTH_URGENT - _WORTH_CALM) * danger
     worth[hopeless] = _WORTH_HOPELESS
     worth[state.service.sacrificed] = _WORTH_SACRIFICED
     # Priced by its whole need, a device out of reach would look cheap once the need is capped.
@@ -188,7 +195,8 @@ def _timed_need_w(
     duty = state.strategy.burst_duty
     if duty >= 1:
         return need_w
-    bursting = can_burst(_incident_w(site, state, draw_j / duty), supply.reach_w) & (urgency < 1)
+    bursting = can_burst(_incident_w(site, state, draw_j / duty), supply.reach_w)
+    bursting &= (urgency < 1) & ~state.service.stocks_up
     in_burst = state.strategy.burst_credit >= 1
     return np.where(bursting, _incident_w(site, state, wanted_j * in_burst / duty), need_w)
 

@@ -55,6 +55,7 @@ from pb_controller.model.site import Site
 HARVEST_ERROR = 0.06  # of the harvest: when setpoints arrive, and ripple in the harvester's curve
 _SPREAD_MARGIN = 1.13  # on the spread of activity, which keeps false alarms rare
 _RECEIVED_POWER_ERROR = 0.25  # 1 dB, as for a typical signal strength indicator
+_PACKET_LOSS = 0.1  # the share of packets that may go unheard without meaning a change of gain
 _PACKET_TIMING = 0.1  # of a packet's energy: when in the slot it was sent is not known
 
 # Drift per slot, as shares of the prior variance. A draw may change in days, a room in weeks.
@@ -200,6 +201,7 @@ def _predict(
     slope[:, FACTORS] = harvest.per_factor_j
     harvest_j = np.maximum(harvest.expected_j, harvest.settled_j)
     noise_j2 = guessed_slots * (spread * span_j) ** 2 + (HARVEST_ERROR * harvest_j) ** 2
+    noise_j2 += _PACKET_LOSS * devices.packet_j * harvest.expected_j
     net_j = harvest.expected_j - spent_j
     drift_j2 = filters.advance(ENERGY, net_j, slope, belief.surprise * noise_j2)
     return _Flow(net_j, drift_j2, activity_error, told)

@@ -34,18 +34,23 @@ class Predictive:
             failure = str(error)
         demand = predictive_demand(site, state, supply)
         situation = replace(situation, state=state)
-        if (probed := probe(situation)) is None:
+        if (trial := probe(situation)) is None:
             decision = _cheapest(situation, with_pauses(situation, demand))
         else:
-            decision = _cheapest(probed, predictive_demand(site, probed.state, probed.supply))
+            probed, discount = trial
+            probed_demand = predictive_demand(site, probed.state, probed.supply)
+            decision = _cheapest(probed, probed_demand, discount)
             decision = replace(decision, demand=demand, state=state)
         return replace(decision, solver_failure=decision.solver_failure or failure)
 
 
-def _cheapest(situation: Situation, demand: Demand) -> Decision:
+def _cheapest(situation: Situation, demand: Demand, discount: Floats | None = None) -> Decision:
     """Meet the demand with the least power from the mains; by default, that is what is radiated."""
     beacons = situation.site.beacons
-    decision = least_power(situation, demand, cost_per_w(beacons, situation.supply.upper_w))
+    cost = cost_per_w(beacons, situation.supply.upper_w)
+    if discount is not None:
+        cost = discount if cost is None else cost * discount
+    decision = least_power(situation, demand, cost)
     if not beacons.idle_w.any():
         return decision
     return replace(decision, waveform=_least_supply_power(situation, decision))

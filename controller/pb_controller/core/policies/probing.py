@@ -1,7 +1,7 @@
 """Two ways in which `predictive` varies power in order to learn.
 
 A beacon that is never switched on is never measured. So while a poorly modelled channel is being
-learned, it plans for a few slots at a time with gains drawn at random from what it still thinks
+learned, it plans each slot with gains drawn at random from what it still thinks
 possible (Thompson sampling). Links that may be good get their turn, and known ones are left alone.
 
 Under steady power, a high draw and weak links look alike. So a device that needs much more than the
@@ -23,27 +23,31 @@ from pb_controller.core.policies.base import Situation
 from pb_controller.core.state import ACTIVITY, FACTORS, INCOME, LEARNING_READINGS, model_is_poor
 from pb_controller.model.arrays import Floats
 
-_BOLDNESS = 1.5  # times the error: only the power after the learning counts, so learn faster
+_BOLDNESS = 1.25  # times the error: only the power after the learning counts, so learn faster
 _EASING_SHARE = 0.25  # of the learning, at its end, in which probing eases off
-_HOLD_SLOTS = 5  # so that beacons do not jump about in every slot
+_DISCOUNT_SD = 1.2  # of the logarithm of a price: enough for a third-best beacon to get its turn
 
 _UNEXPLAINED_NEED = 1.35  # times the modelled power; less is not worth a message to the operator
 _KNOWN_DRAW = 0.12  # the relative error at which the draw counts as known
 _PAUSE_EVERY_SLOTS = 6  # the slots between make up for it with a fifth more
 
 
-def probe(situation: Situation) -> Situation | None:
-    """The situation with a random draw in place of the belief; None if there is no probing."""
+def probe(situation: Situation) -> tuple[Situation, Floats] | None:
+    """The situation with a random draw in place of the belief, and a discount for each beacon.
+
+    None if there is no probing. The discounts vary the mix among beacons that look about as good.
+    """
     site = situation.site
     state = situation.state
     belief = state.belief
     left = (1 - belief.lessons / LEARNING_READINGS) * (belief.lessons > 0)
     if not (left > 0).any():
         return None
-    boldness = _BOLDNESS * (left / _EASING_SHARE).clip(0.0, 1.0) * can_spare_a_slot(site, state)
+    boldness = (left / _EASING_SHARE).clip(0.0, 1.0) * can_spare_a_slot(site, state)
     drawn = slice(ACTIVITY, None)
+    dice = np.random.default_rng(state.slot)
     try:
-        errors = _draw(belief.covariance[:, drawn, drawn], state.slot // _HOLD_SLOTS)
+        errors = _BOLDNESS * _draw(belief.covariance[:, drawn, drawn], dice)
     except np.linalg.LinAlgError:  # rounding has spoilt a covariance; drift will mend it
         return None
     mean = belief.mean.copy()
@@ -53,9 +57,11 @@ def probe(situation: Situation) -> Situation | None:
     supply = situation.supply
     links = learned_links(site, mean[:, FACTORS])
     supply = replace(supply, links=links, reach_w=links.at_least(supply.upper_w) + supply.ambient_w)
-    return replace(
-        situation, state=replace(state, belief=replace(belief, mean=mean)), supply=supply
-    )
+    # No beacon gets dearer, so every need that was worth meeting still is.
+    luck = dice.standard_normal(len(site.beacons)).clip(-2.0, 2.0) - 2.0
+    discount = np.exp(_DISCOUNT_SD * boldness.mean() * luck)
+    state = replace(state, belief=replace(belief, mean=mean))
+    return replace(situation, state=state, supply=supply), discount
 
 
 def with_pauses(situation: Situation, demand: Demand) -> Demand:
@@ -76,12 +82,12 @@ def with_pauses(situation: Situation, demand: Demand) -> Demand:
     return replace(demand, need_w=np.where(paused, varied_w, demand.need_w))
 
 
-def _draw(covariance: Floats, seed: int) -> Floats:
+def _draw(covariance: Floats, dice: np.random.Generator) -> Floats:
     """One normal vector per device. Columns differ in scale by far, so it goes by correlation."""
     sd = np.sqrt(np.maximum(np.einsum("dii->di", covariance), 0.0))
     scale = np.where(sd > 0, sd, 1.0)
     correlation = covariance / (scale[:, :, None] * scale[:, None, :])
     root = np.linalg.cholesky(correlation + 1e-6 * np.eye(sd.shape[1]))
-    normal = np.random.default_rng(seed).standard_normal((*sd.shape, 1))
+    normal = dice.standard_normal((*sd.shape, 1))
     errors: Floats = sd * (root @ normal)[:, :, 0]
     return errors
