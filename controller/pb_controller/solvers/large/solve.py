@@ -29,8 +29,8 @@ _STALLED_WIDENING = 30
 _FIRST_STEPS = 30.0
 _STEP_GROWTH = 1.3
 _MOST_STEPS = 70.0
-# Of a row's bound. It costs about this share of the objective, a quarter of the goal.
-_MARGIN = 1e-3
+# Aiming inside every bound may use up this share of the gap.
+_MARGIN_PER_GAP = 0.25
 
 
 def solve_large(
@@ -54,7 +54,7 @@ def solve_large(
         # The far field's own uncertainty is a part of the gap that no more steps can close.
         attainable_w = point_bound_w + _far_field_uncertainty_w(point)
         goal_w = max(bound_w / (1 - gap_goal), attainable_w / (1 - gap_goal / 2))
-        margins = _margins(model, point, bound_w)
+        margins = _margins(model, point, bound_w, _MARGIN_PER_GAP * gap_goal)
         if last or (_optimistic_objective_w(model, point) <= goal_w and bound_w > 0):
             power_w, received = repair(model, point, margins)
             if last or model.objective_w(*meet_hard_needs(model, power_w, received)) <= goal_w:
@@ -95,14 +95,14 @@ def _optimistic_objective_w(model: Model, point: Point) -> float:
     )
 
 
-def _margins(model: Model, point: Point, bound_w: float) -> list[Floats]:
+def _margins(model: Model, point: Point, bound_w: float, margin: float) -> list[Floats]:
     """How far inside each bound to aim, so that an iterate that is nearly there needs no repair."""
     room = [
         np.minimum(rows.bound, 1 - rows.bound) if rows.sign == NEED else rows.bound
         for rows in model.groups
     ]
     cost_w = sum(float(each @ paid) for each, paid in zip(room, point.multipliers, strict=True))
-    share = _MARGIN * bound_w / cost_w if cost_w > bound_w else _MARGIN
+    share = margin * bound_w / cost_w if cost_w > bound_w else margin
     return [share * each for each in room]
 
 
