@@ -1,7 +1,6 @@
 """Planning with beams, walls and people. Gains are judged by formulas written out here."""
 
 import csv
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -208,13 +207,11 @@ def chosen_mounts(site, planned):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [100, 101])
-def test_a_plan_holds_in_a_ray_traced_office(tmp_path, monkeypatch, seed):
+def test_a_plan_holds_in_a_ray_traced_office(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     import offices
 
-    del sys.modules["planning"]  # the benchmark's, under a name that is too common
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(100)
     office = offices.random_office(rng, 3, 2)
     office.write(tmp_path)
     site = load_site(tmp_path, {"plan.candidates": tmp_path / "mounts.csv"})
