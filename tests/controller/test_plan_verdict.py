@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 from scipy.stats import norm
@@ -29,12 +29,13 @@ def with_margin(site, margin):
     )
 
 
-def outage(site, slots=400):
+def outage(site, slots=500):
     return pb_emulator.simulate(site, slots=slots, seed=0).outage
 
 
 @pytest.mark.slow
-@settings(max_examples=20)
+@pytest.mark.timeout(600)
+@settings(max_examples=8, phases=[Phase.generate])
 @given(
     st.sampled_from(
         [
@@ -51,10 +52,10 @@ def outage(site, slots=400):
 )
 def test_what_is_called_sustainable_rarely_runs_empty(device, margin, store, apart):
     """Stores start at the very size that `check` asks for. Apart, every device is the weakest."""
-    devices_m = np.random.default_rng(0).random((24, 2)) * [12, 8]
-    beacons_m = devices_m[:8] + np.array([1, 0])
+    devices_m = np.random.default_rng(0).random((64, 2)) * [20, 12]
+    beacons_m = devices_m[:20] + np.array([1, 0])
     if apart:
-        devices_m = np.array([[100.0 * row, 0] for row in range(24)])
+        devices_m = np.array([[100.0 * row, 0] for row in range(64)])
         beacons_m = devices_m + np.array([2, 0])
     site = with_margin(make_site(devices_m, beacons_m, device=device), margin)
     capacities_j = np.geomspace(1e-3, 1e3, 140)

@@ -25,6 +25,9 @@ from pb_controller.model.site import Site
 _ALLOWED_OUTAGE = 5e-4
 _NOISE_WEIGHT = 0.75
 _DELAY_WEIGHT = 2.0
+# The buffer is the capacity less what this many busy slots take above the mean. The figure was
+# fitted to radios that wake at random, whose busy slots lie farthest above their mean.
+_BUSY_SLOTS_SET_ASIDE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +49,13 @@ class Stores:
         scale_j = noise_j * (_NOISE_WEIGHT * noise_j + _DELAY_WEIGHT * surplus_j)
         scale_j = np.divide(scale_j, 2 * surplus_j, out=np.ones(len(fed)), where=varies)
 
-        peak_j = peak_consumption_j(devices, slot_s)
-        outage = np.exp(-np.maximum(devices.capacity_j - peak_j, 0.0) / scale_j) * varies
+        excess_j = peak_consumption_j(devices, slot_s) - slot_s * devices.mean_draw_w
+        set_aside_j = _BUSY_SLOTS_SET_ASIDE * excess_j
+        outage = np.exp(-np.maximum(devices.capacity_j - set_aside_j, 0.0) / scale_j) * varies
         needed_j = least_j
         # Outage is a mean over the site, so a few tight devices among many others may stay.
         if outage[devices.capacity_j >= least_j].sum() > _ALLOWED_OUTAGE * len(devices):
-            for_margin_j = peak_j - math.log(_ALLOWED_OUTAGE) * scale_j
+            for_margin_j = set_aside_j - math.log(_ALLOWED_OUTAGE) * scale_j
             needed_j = np.maximum(least_j, for_margin_j * varies)
         too_small = devices.capacity_j < needed_j
         return Stores(
