@@ -157,7 +157,7 @@ def test_it_switches_by_the_duty_until_the_lease_ends(kind):
 
 def test_the_state_says_what_was_applied_and_why():
     lease = Lease()
-    assert not lease.state(0.0).failsafe and lease.state(0.0).slot is None
+    assert not lease.stopped and not lease.state(0.0).failsafe and lease.state(0.0).slot is None
     lease.renew(Setpoint(slot=1, power_w=2.0, valid_s=5.0, duty=0.5, run="a", term=3), 0)
     told = {"v": 1, "slot": 1, "run": "a", "term": 3}
     assert lease.output(4) == (2, 5) and not lease.expire(4)

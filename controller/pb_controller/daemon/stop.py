@@ -52,8 +52,8 @@ class StopKeeper:
         if run and self.holds.stopped:
             self._publish_signed()
         elif run and not self._flag_seen:
-            # For tools that read the flag. It is not signed, since it is no resume. If it crosses an
-            # operator's stop on its way, we get that stop next, and set the flag again.
+            # For tools that read the flag. It is not signed, since it is no resume. If it crosses
+            # an operator's stop on its way, we get that stop next, and set the flag again.
             cleared = StopFlag(stopped=False).encode()
             self._out.do(Publish(self._topics.stop, cleared, True, self._out.now + _FRESH_S))
         elif self._unannounced and self.holds.stopped:
