@@ -23,6 +23,8 @@ from pb_controller.model.site import Site
 
 # A sustainable site has an outage of at most 1e-3. The estimate is good to a factor of about 2.
 _ALLOWED_OUTAGE = 5e-4
+# That is a mean over the site. A few devices may be above it, but none by more than ten times.
+_WORST_DEVICE_OUTAGE = 5e-3
 _NOISE_WEIGHT = 0.75
 _DELAY_WEIGHT = 2.0
 # The buffer is the capacity less what this many busy slots take above the mean. The figure was
@@ -53,8 +55,8 @@ class Stores:
         set_aside_j = _BUSY_SLOTS_SET_ASIDE * excess_j
         outage = np.exp(-np.maximum(devices.capacity_j - set_aside_j, 0.0) / scale_j) * varies
         needed_j = least_j
-        # Outage is a mean over the site, so a few tight devices among many others may stay.
-        if outage[devices.capacity_j >= least_j].sum() > _ALLOWED_OUTAGE * len(devices):
+        outage[devices.capacity_j < least_j] = 0.0  # these are too small in any case
+        if outage.mean() > _ALLOWED_OUTAGE or outage.max() > _WORST_DEVICE_OUTAGE:
             for_margin_j = set_aside_j - math.log(_ALLOWED_OUTAGE) * scale_j
             needed_j = np.maximum(least_j, for_margin_j * varies)
         too_small = devices.capacity_j < needed_j
