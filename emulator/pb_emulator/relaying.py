@@ -25,10 +25,8 @@ class Delivery:
 
 class Relaying:
     def __init__(self, truth: Truth, uplink: UplinkTruth, state: State, keys: dict[str, str]):
-        self._witnesses, self._authenticator = (
-            Witnesses(truth, uplink),
-            Authenticator(truth.site, keys, state),
-        )
+        self._witnesses = Witnesses(truth, uplink)
+        self._authenticator = Authenticator(truth.site, keys, state)
         self._merger = Merger(truth.site, self._authenticator)
 
     def deliver(

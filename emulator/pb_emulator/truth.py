@@ -25,7 +25,9 @@ ScenarioOption = Annotated[
 def load_truth(site: Site, source: Path | Scenario | None, seed: int) -> Truth:
     """From a scenario or its file, checked against the site. With neither, the site is true."""
     path = source if isinstance(source, Path) else None
-    scenario = read_toml_model(source, Scenario) if isinstance(source, Path) else source or Scenario()
+    scenario = (
+        read_toml_model(source, Scenario) if isinstance(source, Path) else source or Scenario()
+    )
     for number, fault in enumerate(scenario.faults, 1):
         for name, nodes in ((fault.device, site.devices), (fault.beacon, site.beacons)):
             if name is not None and name not in nodes.row_of:
@@ -57,7 +59,8 @@ def make_truth(site: Site, scenario: Scenario, seed: int) -> Truth:
 
 def with_neighbours(truth: Truth) -> Truth:
     """For devices in a zone: the other zones' beacons come after its own, since they reach too."""
-    site, zones = truth.site, truth.site.zones
+    site = truth.site
+    zones = truth.site.zones
     if zones is None:
         return truth
     others = zones.beacons(site.settings.beacon)

@@ -88,6 +88,14 @@ def test_any_scale_is_fed_at_near_the_least_power():
 
 
 @pytest.mark.slow
+def test_the_noise_of_a_large_batterys_gauge_is_not_taken_for_a_flow_of_energy():
+    site = cells(*[{"capacity_j": 5000}] * 30)
+    lived = Lived(site, 300, reports=PLAIN, devices={"start_charge": 0.28, "gauge_noise": 0.01})
+    assert (lived.power_w[100:].mean(axis=0) < 2 * least_power_w(site)).all()
+    assert lived.power_w[100:].sum(axis=1).mean() < 1.15 * least_power_w(site).sum()
+
+
+@pytest.mark.slow
 def test_the_least_store_that_check_accepts_is_enough():
     kinds = [{}, BURSTY, BURSTY | {"burst_s": 0.05}, {"draw_w": 3e-5}, {"activity": 0.1}] * 4
     least_j = least_capacity_j(cells(*kinds).devices, 120)

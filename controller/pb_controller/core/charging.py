@@ -117,7 +117,8 @@ def can_spare_a_slot(site: Site, state: State) -> Flags:
     levels = battery_levels(site, state)
     left_j = state.belief.mean[:, ENERGY] - _busy_slot_j(site, state)
     known = (blindness(site, state, levels) == 0) & ~state.service.stocks_up
-    return known & (left_j > levels.reserve_j + levels.caution_j / 2)
+    can_spare: Flags = known & (left_j > levels.reserve_j + levels.caution_j / 2)
+    return can_spare
 
 
 def predictive_demand(site: Site, state: State, supply: Supply) -> Demand:

@@ -69,6 +69,7 @@ _SURE_SD = 3.0
 # The settled averages. Gains take longer than a liar lasts undetected; a draw follows within hours.
 _FACTOR_SETTLING_SLOTS = 250.0
 _LEARNING_SETTLING_SLOTS = 10.0  # while a poor model is being replaced, it is no yardstick
+_LEARNING_GAPS = 5.0  # between readings, which a store must outlast while hopeful gains are tried
 _DRAW_SETTLING_SLOTS = 60.0
 _RETRY_SHARE = 0.25  # a lowered gain rises this fast relative to its settling, to be tried again
 
@@ -79,6 +80,7 @@ _ALARM_LEVEL_SD = 4.5
 _OUTLIER_SD = 4.0  # what a reading is off beyond this is a jump in energy, and teaches nothing
 _SURPRISE_SLOTS = 50.0
 _SURPRISE_RANGE = (1.0, 100.0)
+_LOWERED_SHARE = 0.7  # of its settled gain: a link below this has been held against its beacon
 _SHARE_IN_USE = 0.05  # of a device's harvest: a link that gave less is not what has changed
 
 # Knowledge fades once three measurements in a row are missing. It does so within a fifth of the
@@ -144,7 +146,8 @@ def estimate(
     scores = scores.clip(-_OUTLIER_SD, _OUTLIER_SD)
     alarm, changed = _detect_change(belief.alarm, scores, evidence.compared)
     if changed.any():
-        error_w = error_j / (site.settings.control.slot_s * (belief.unseen_slots + 1))
+        beyond_gauge_j = error_j - _OUTLIER_SD * np.sqrt(evidence.noise_j2)
+        error_w = beyond_gauge_j / (site.settings.control.slot_s * (belief.unseen_slots + 1))
         error_w *= ~is_learning(site, belief)  # there, a wrong gain is the likelier cause
         _reopen(filters, prior, belief, harvest, flow, changed, error_w)
 
@@ -218,7 +221,7 @@ def _correct_by_activity(filters: Filters, flow: _Flow, spread: Floats) -> None:
     """One slot's activity is a noisy measurement of the mean activity."""
     total = filters.variance[:, ACTIVITY] + spread**2 + 1e-30
     score = flow.activity_error / np.sqrt(total)
-    filters.correct(filters.covariance[:, ACTIVITY], total, score, flow.activity_told * 1.0)
+    filters.correct(filters.covariance[:, ACTIVITY], total, score, flow.activity_told.astype(float))
 
 
 def _correct_by_received_power(filters: Filters, harvest: Harvest, readings: Readings) -> None:
@@ -309,7 +312,7 @@ def _correct_by_energy(filters: Filters, evidence: _Evidence) -> tuple[Floats, F
     total_j2 = filters.variance[:, ENERGY] + evidence.noise_j2
     total_j = np.sqrt(total_j2)
     score = (evidence.energy_j - filters.mean[:, ENERGY]) / total_j * evidence.compared
-    weight = evidence.compared * 1.0
+    weight = evidence.compared.astype(float)
     bounded = np.flatnonzero(evidence.compared & (evidence.side != 0))
     side = evidence.side[bounded]
     excess, weight[bounded] = beyond_bound(side * score[bounded])
@@ -358,12 +361,10 @@ def _learn_channel(
     """Refit the links' priors. That raises untried gains, which a battery must be able to bear."""
     devices = site.devices
     control = site.settings.control
-    safe_j = reserve_j(devices, control) + peak_consumption_j(devices, control.slot_s)
-    learning = compared & ~devices.is_tag
-    learning &= (belief.lessons > 0) | (filters.mean[:, ENERGY] > safe_j)
-    learning &= measurement_gap_slots(site, record) * (safe_j - reserve_j(devices, control)) < (
-        devices.capacity_j / 2
-    )
+    busy_j = peak_consumption_j(devices, control.slot_s)
+    charged = filters.mean[:, ENERGY] > reserve_j(devices, control) + busy_j
+    lasts = _LEARNING_GAPS * measurement_gap_slots(site, record) * busy_j < devices.capacity_j
+    learning = compared & ~devices.is_tag & lasts & (charged | (belief.lessons > 0))
     prior_mean, prior_precision = refit_priors(
         site, filters, belief.prior_mean, belief.prior_precision, learning, belief.lessons
     )
@@ -497,5 +498,6 @@ def reset_links_to(site: Site, belief: Belief, beacons: Flags) -> Belief:
     """
     if not beacons.any():
         return belief
-    lowered = belief.mean[:, LINK_FACTORS] < belief.settled_factor[:, :-1] * 0.7
-    return discard_recent(site, belief, (lowered & beacons[belief.link_beacon]).any(axis=1))
+    lowered = belief.mean[:, LINK_FACTORS] < belief.settled_factor[:, :-1] * _LOWERED_SHARE
+    misjudged = np.asarray((lowered & beacons[belief.link_beacon]).any(axis=1))
+    return discard_recent(site, belief, misjudged)

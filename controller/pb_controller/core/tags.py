@@ -66,5 +66,6 @@ def tag_need_j(site: Site, service: Service) -> Floats:
 def heard_interval_s(site: Site, service: Service) -> Floats:
     """The mean time between a tag's recent packets; NaN before its first."""
     packets, slots = service.packet_rate.T
-    unknown = np.full(len(packets), np.nan)
-    return np.divide(site.settings.control.slot_s * slots, packets, out=unknown, where=packets > 0)
+    interval_s = np.full(len(packets), np.nan)
+    np.divide(site.settings.control.slot_s * slots, packets, out=interval_s, where=packets > 0)
+    return interval_s

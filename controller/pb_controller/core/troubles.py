@@ -164,4 +164,4 @@ def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     faded = np.where(was_blocked, share < _BLOCKED_SHARE[1], at_most < _BLOCKED_SHARE[0])
     faded &= (gauge_end(site.devices, state.record.claim_j) <= 0)[:, None]  # it lacks nothing
     faded &= ~weak[belief.link_beacon[:, :links]]  # one cause, one message
-    return faded.any(axis=1), weak
+    return np.asarray(faded.any(axis=1)), weak

@@ -44,7 +44,7 @@ def weigh_trust(
     empty = readings.measured & (end < 0)
     still_empty = empty | ~readings.measured
     empty_run = (trust.empty_run + empty) * still_empty
-    rise_j = _expected_rise_j(site, state, harvest, given_j, gap_slots)
+    rise_j = _expected_rise_j(site, given_j, gap_slots)
     empty_given_j = (trust.empty_given_j + np.where(empty, rise_j, 0.0)) * still_empty
     claims_empty = empty & (empty_run >= EMPTY_READINGS)
     claims_empty &= empty_given_j > _CLEAR_RISE_SD * gauge_j
@@ -71,13 +71,12 @@ def weigh_trust(
     )
 
 
-def _expected_rise_j(
-    site: Site, state: State, harvest: Harvest, given_j: Floats, gap_slots: Floats
-) -> Floats:
+def _expected_rise_j(site: Site, given_j: Floats, gap_slots: Floats) -> Floats:
     """How far a battery that reads empty should have risen since its last reading.
 
     A small one that reads empty is dead, so all that it was given should show. A large one can run
-    for hours on what its gauge cannot resolve, so only a clear surplus over its draw counts.
+    for hours on what its gauge cannot resolve, so only a surplus over its draw counts, and that
+    with gains 3 dB worse than believed.
     """
     devices = site.devices
     slot_draw_j = site.settings.control.slot_s * devices.mean_draw_w

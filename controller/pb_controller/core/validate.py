@@ -85,7 +85,7 @@ def in_range(devices: Devices, rows: Ints, energy_j: Floats) -> Flags:
 def gauge_end(devices: Devices, energy_j: Floats) -> Floats:
     """1 for a reading of full, -1 for one of empty, and 0 for any other or none."""
     margin_j = GAUGE_END_SD * devices.gauge_j
-    return (energy_j >= devices.capacity_j - margin_j) * 1.0 - (energy_j <= margin_j)
+    return np.where(energy_j >= devices.capacity_j - margin_j, 1.0, -1.0 * (energy_j <= margin_j))
 
 
 def gauge_error_j(devices: Devices, record: Record) -> Floats:
@@ -205,7 +205,8 @@ def _is_measurement(site: Site, record: Record, reading_j: Floats, elapsed_slots
     due = record.repeats + 1 > record.usual_repeats
     due &= record.claim_age_slots + elapsed_slots + 0.5 >= stated_slots  # to the nearest slot
     end = gauge_end(site.devices, reading_j)
-    return changed | (due & ((end < 0) | ((end > 0) & record.responsive)))
+    measured: Flags = changed | (due & ((end < 0) | ((end > 0) & record.responsive)))
+    return measured
 
 
 def _leapt_to_full(

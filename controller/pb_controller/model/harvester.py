@@ -58,7 +58,8 @@ class MeasuredCurve:
         return np.interp(incident_w, self.points_in_w, self.points_out_w)
 
     def required_w(self, output_w: Floats) -> Floats:
-        rf_w, dc_w = self.points_in_w, self.points_out_w
+        rf_w = self.points_in_w
+        dc_w = self.points_out_w
         above = np.searchsorted(dc_w, output_w).clip(1, len(dc_w) - 1)
         below = above - 1
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -73,7 +73,8 @@ class Air:
         """The phases since the last call: each one's share of that time, and every power."""
         with self._lock:
             self._advance(time.monotonic())
-            past, self._past = self._past, []
+            past = self._past
+            self._past = []
         total_s = sum(seconds for seconds, _ in past)
         # Setpoints arrive one by one, which leaves many slivers that cost time and change nothing.
         past = [part for part in past if part[0] > _NEGLIGIBLE_SHARE * total_s] or past[-1:]
@@ -97,11 +98,13 @@ class Air:
             self._past.append((at - self._since, self._now))
             self._since = at
         self._now = Waveform(self._now.level_w.copy(), self._now.duty.copy())
-        self._now.level_w[rows], self._now.duty[rows] = level_w, duty
+        self._now.level_w[rows] = level_w
+        self._now.duty[rows] = duty
 
     def _received(self, topic: str, payload: bytes, _retained: bool) -> None:
         with suppress(BadMessage), self._lock:
-            heard, now = Radiation.decode(payload, MAX_PACKET_BYTES), time.monotonic()
+            heard = Radiation.decode(payload, MAX_PACKET_BYTES)
+            now = time.monotonic()
             rows = np.array([self._row_of.get(name, -1) for name in heard.ids], dtype=np.int64)
             known = rows >= 0
             self._advance(now)

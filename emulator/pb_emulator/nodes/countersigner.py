@@ -9,15 +9,18 @@ from pb_proto.ledger.merkle import root_of
 from pb_proto.ledger.signing import Signer, signed_by
 from pb_proto.mqtt.messages import MAX_LOOSE_ENDS, BadMessage, Head, Seal, Signed, SignRequest
 
-_REMEMBERED_SLOTS, _REMEMBERED_MESSAGES = 8, 2000
+_REMEMBERED_SLOTS = 8
+_REMEMBERED_MESSAGES = 2000
 
 
 class Countersigner:
     def __init__(
         self, site_name: str, beacon_id: str, secret_key: str, controller_keys: Sequence[str]
     ) -> None:
-        self._site_name, self._id = site_name, beacon_id
-        self._signer, self._controller_keys = Signer(secret_key), controller_keys
+        self._site_name = site_name
+        self._id = beacon_id
+        self._signer = Signer(secret_key)
+        self._controller_keys = controller_keys
         self.head: Head | None = None
         self._applied: dict[int, tuple[float, float]] = {}  # by slot, until a block has stated it
         self._slot: tuple[str | None, int] | None = None
@@ -74,12 +77,17 @@ class Countersigner:
 
     def _refusal(self, request: SignRequest, header: Header, follows: bool) -> str | None:
         stated = re.match(r"[^/]*/([0-9]{1,16})/", request.statement)
-        slot, digests = int(stated[1]) if stated else -1, request.statement.split("/")[4:]
-        listed, overdue, recent = Counter(digests), self._overdue, Counter(self._recent)
+        slot = int(stated[1]) if stated else -1
+        digests = request.statement.split("/")[4:]
+        listed = Counter(digests)
+        overdue = self._overdue
+        recent = Counter(self._recent)
         # A message that was on its way when the block was closed belongs in the next one.
         # Around a gap it may be in a block that we missed, or have reached no controller.
-        self._overdue, self._recent = recent - (listed - overdue), []
-        excused, self._after_gap = self._after_gap or not follows, not follows
+        self._overdue = recent - (listed - overdue)
+        self._recent = []
+        excused = self._after_gap or not follows
+        self._after_gap = not follows
         if root_of(request.statement, request.proof) != header.statements:
             return "the statement is not in the block"
         # Forgetting the slot is what keeps a second, rewritten block from being signed for it.

@@ -21,18 +21,22 @@ from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import BadMessage, Packet, SlotStart
 from pb_proto.mqtt.topics import Topics
 
-_PATIENCE_SLOTS, _LEAST_PATIENCE_S = 1.5, 0.5
+_PATIENCE_SLOTS = 1.5
+_LEAST_PATIENCE_S = 0.5
 _compact = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class DeviceHost:
     def __init__(self, truth: Truth, rows: Ints, gateway: str | None, batch_size: int) -> None:
         """With a `gateway` id, reports go out in its batches."""
-        self._site, self._batch_size = truth.site, batch_size
-        settings, self._mailbox = truth.site.settings, Mailbox()
+        self._site = truth.site
+        self._batch_size = batch_size
+        settings = truth.site.settings
+        self._mailbox = Mailbox()
         self._world = DeviceWorld(truth, rows)
         _ = self._world.site.links  # slow on a large site, so not left to the first slot
-        self._reporter, self._topics = Reporter(self._world), Topics(settings.name)
+        self._reporter = Reporter(self._world)
+        self._topics = Topics(settings.name)
         self._truth_topic = truth_topic(settings.name, secrets.token_hex(4))
         self._keys = read_secrets(settings.ledger.keys, "devices")
         self._batch_topic = gateway and self._topics.batteries(gateway)
@@ -46,18 +50,21 @@ class DeviceHost:
     def run(self) -> None:
         slot_s = self._site.settings.real_slot_s
         slot: int | None = None  # the last one announced
-        unannounced, due_at = 0, time.monotonic() + slot_s
+        unannounced = 0
+        due_at = time.monotonic() + slot_s
         self._link.start()
         while not self._mailbox.quitting:
             self._mailbox.wait(due_at, lambda: bool(self._announced))
             if self._announced:
                 due_at = time.monotonic() + max(_PATIENCE_SLOTS * slot_s, _LEAST_PATIENCE_S)
                 self._live(slot and slot + unannounced)
-                slot, unannounced = self._announced.popleft(), 0
+                slot = self._announced.popleft()
+                unannounced = 0
                 self._send(slot, tagged=True)
             elif not self._mailbox.quitting:
                 self._live(slot and slot + unannounced)
-                unannounced, due_at = unannounced + 1, time.monotonic() + slot_s
+                unannounced = unannounced + 1
+                due_at = time.monotonic() + slot_s
                 self._send((slot or 0) + unannounced, tagged=False)
         self._link.close()
 
@@ -68,7 +75,8 @@ class DeviceHost:
                 self._mailbox.post()
 
     def _live(self, slot: int | None) -> None:
-        phases, world = self._air.take(), self._world
+        phases = self._air.take()
+        world = self._world
         if slot is None:
             return
         world.live(slot, phases, self._air.position_m)

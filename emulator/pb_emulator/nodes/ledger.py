@@ -39,8 +39,11 @@ class BeaconLedger:
         post: Callable[[Callable[[], None]], None],
     ) -> None:
         """`post` runs a job on the thread that owns the `world`."""
-        self._world, self._link_of, self._post = world, link_of, post
-        self._beacons, settings = truth.site.beacons, truth.site.settings
+        self._world = world
+        self._link_of = link_of
+        self._post = post
+        self._beacons = truth.site.beacons
+        settings = truth.site.settings
         self._topics = topics = Topics(settings.name)
         self._signers: dict[str, Countersigner] = {}
         if (uplink := truth.scenario.uplink) is not None:
@@ -50,7 +53,8 @@ class BeaconLedger:
         if (folder := settings.ledger.keys) is not None:
             from pb_emulator.nodes import countersigner
 
-            secrets, controller = read_secrets(folder, "beacons"), read_public(folder).controller
+            secrets = read_secrets(folder, "beacons")
+            controller = read_public(folder).controller
             for name in link_of.keys() & secrets.keys():
                 signer = countersigner.Countersigner(settings.name, name, secrets[name], controller)
                 self._signers[name] = signer
@@ -78,10 +82,12 @@ class BeaconLedger:
         return lambda *message: self._post(partial(run, *message))
 
     def _relay(self, _sender: str, payload: bytes, _retained: bool) -> None:
-        sent, world = Uplink.decode(payload, MAX_PACKET_BYTES), self._world
+        sent = Uplink.decode(payload, MAX_PACKET_BYTES)
+        world = self._world
         rows = [row for name in self._link_of if world.alive[row := self._beacons.row_of[name]]]
         for row, heard in self._witnesses.relay(sent.slot, sent.reports, rows, world.position_m):
-            name, message = self._beacons.ids[row], heard.encode()
+            name = self._beacons.ids[row]
+            message = heard.encode()
             if (
                 self._link_of[name].publish(self._topics.heard(name), message)
                 and name in self._signers

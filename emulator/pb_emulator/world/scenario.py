@@ -75,7 +75,7 @@ class RadioTruth(Section):
     path_loss_exponent: Number | None = Field(None, ge=1, le=8)
     """The real exponent."""
     gains: Path | None = None
-    """A `device,beacon,gain_db` table of the real links. It may list beacons that the site lacks."""
+    """A `device,beacon,gain_db` table of the real links. Other beacons in it are skipped."""
     walls: Path | None = None
     """The real walls, in place of the site's."""
 

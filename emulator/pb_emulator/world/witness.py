@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pb_controller.core.validate import GAUGE_TOLERANCE_SD, most_spent_j
+from pb_controller.core.validate import GAUGE_TOLERANCE_SD, in_range, most_spent_j
 from pb_controller.model.arrays import Floats, Ints
 from pb_emulator.world.chance import dice
 from pb_emulator.world.scenario import Truth, UplinkTruth
@@ -13,12 +13,15 @@ from pb_proto.mqtt.messages import Heard, HeardReport, WitnessVerdict
 
 _FALL_OFF = 8  # the power of distance by which the chance of being heard falls, past the range
 _UNFORESEEN_GAIN = 10.0  # a beacon learns no gains, so its bound on harvesting is generous
-_LIE_SHARE, _INVENTED_SEQ_STEP = 0.15, 1000  # a fuller battery, so that the device is starved
+_LIE_SHARE = 0.15
+_INVENTED_SEQ_STEP = 1000
 
 
 class Witnesses:
     def __init__(self, truth: Truth, uplink: UplinkTruth) -> None:
-        self._truth, self._uplink, site = truth, uplink, truth.site
+        self._truth = truth
+        self._uplink = uplink
+        site = truth.site
         self._tolerance_j = GAUGE_TOLERANCE_SD * site.devices.gauge_j
         self._spent_j = most_spent_j(site)
         incident_w = _UNFORESEEN_GAIN * site.links.apply(site.beacons.max_power_w)
@@ -49,7 +52,8 @@ class Witnesses:
         return messages
 
     def _chance(self, beacon: int, distance_m: Floats, rows: Ints) -> Floats:
-        truth, uplink = self._truth, self._uplink
+        truth = self._truth
+        uplink = self._uplink
         if spread_db := truth.scenario.radio.shadowing_db:
             draws = dice(truth.seed, f"uplink shadowing {beacon}")
             loss_db = draws.normal(0, spread_db, len(truth.site.devices))[rows]
@@ -59,10 +63,8 @@ class Witnesses:
         return (1 - uplink.loss) / (1 + (distance_m / uplink.range_m) ** _FALL_OFF)
 
     def _judged(self, slot: int, beacon: int, report: HeardReport) -> HeardReport:
-        device, memory = (
-            self._truth.site.devices.row_of[report.id],
-            self._last.setdefault(beacon, {}),
-        )
+        device = self._truth.site.devices.row_of[report.id]
+        memory = self._last.setdefault(beacon, {})
         verdict = self._verdict(slot, device, report, memory.get(device))
         if verdict not in ("out_of_range", "replayed"):
             memory[device] = slot, report
@@ -71,8 +73,9 @@ class Witnesses:
     def _verdict(
         self, slot: int, device: int, report: HeardReport, last: tuple[int, HeardReport] | None
     ) -> WitnessVerdict:
-        energy_j, tolerance_j = report.energy_j or 0.0, self._tolerance_j[device]
-        if not 0 <= energy_j <= self._truth.site.devices.capacity_j[device] + tolerance_j:
+        energy_j = report.energy_j or 0.0
+        tolerance_j = self._tolerance_j[device]
+        if not in_range(self._truth.site.devices, np.array([device]), np.array([energy_j])):
             return "out_of_range"
         if last is None:
             return "ok"
@@ -80,7 +83,8 @@ class Witnesses:
         if report.slot is not None and before.slot is not None and heard_in <= slot:
             if (report.slot, report.seq) < (before.slot, before.seq):
                 return "replayed"
-            slot, heard_in = report.slot, before.slot
+            slot = report.slot
+            heard_in = before.slot
         slots = max(slot - heard_in, 1) if heard_in <= slot else math.inf  # a new controller
         step_j = energy_j - (before.energy_j or 0.0)
         if (-step_j - tolerance_j) / slots > self._spent_j[device]:
