@@ -28,6 +28,7 @@ _CLEAR_RISE_SD = 5.0  # of a reading: more than gauge noise makes of a level bat
 _RESPONSE_MEMORY = 0.8
 _RESPONSE_EVIDENCE = 0.9 / (1 - _RESPONSE_MEMORY)
 _LEAST_RESPONSE = 0.25  # readings must vary by this share of what power and activity should cause
+_ONE_COURSE_SD = 2.0  # of a reading: changes that vary by more than the gauge's noise show life
 _FIRST_LESSONS = 50  # readings, after which the strong links of a poor model are roughly known
 
 
@@ -95,28 +96,30 @@ def _changes_j(
 ) -> Floats:
     """Three figures for the change in energy per slot, since the device's last measurement.
 
-    What the model expects; the same without the largest link, since a device behind one blocked
-    link is no liar; and what the device reports.
+    What the learned gains give; what the settled ones give without the largest link, since a device
+    behind one blocked link is no liar; and what the device reports.
     """
     devices = site.devices
     covers_gap = ~np.isnan(readings.active) & (np.round(gap_slots) <= 1)
     activity = np.where(covers_gap, readings.active, state.belief.settled_activity)
     spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
-    fed_j = given_j / gap_slots
-    assured_j = fed_j * harvest.assured_j / (harvest.settled_j + 1e-30)
+    scale = given_j / gap_slots / (harvest.settled_j + 1e-30)  # from the last slot to the whole gap
+    fed_j = scale * harvest.expected_j
+    assured_j = scale * harvest.assured_j
     claimed_j = (readings.energy_j - state.record.claim_j) / gap_slots
     return np.array([fed_j - spent_j, assured_j - spent_j, claimed_j])
 
 
 def _is_unresponsive(response: Floats, gauge_j: Floats) -> Flags:
-    """Whether the reported changes vary far less than they should, and a gauge could show it."""
+    """Whether the reported changes are all alike, although they should clearly vary."""
     moments = response[:, 1:] / (response[:, :1] + 1e-30)
-    whole_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
-    expected_j2 = np.minimum(whole_j2, assured_j2)
+    learned_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
+    expected_j2 = np.minimum(learned_j2, assured_j2)
     unresponsive: Flags = (
         (response[:, 0] >= _RESPONSE_EVIDENCE)
         & (expected_j2 > (gauge_j / 2) ** 2)
         & (reported_j2 < _LEAST_RESPONSE**2 * expected_j2)
+        & (reported_j2 < (_ONE_COURSE_SD * gauge_j) ** 2)
     )
     return unresponsive
 
