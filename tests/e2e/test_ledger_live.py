@@ -22,7 +22,7 @@ SCENARIO = ROOT / "examples/scenarios/dishonest-beacon.toml"
 
 @pytest.mark.slow
 def test_a_dishonest_beacon_is_named_and_the_ledger_holds(rig):
-    site = load_site(ROOT / "emulator/pb_emulator/demo/site", {"speed": 600, "control.window": 0.5})
+    site = load_site(ROOT / "emulator/pb_emulator/demo/site", {"speed": 200, "control.window": 0.5})
     watcher = rig.up(site)
     make_keys(site, rig.site_dir / "keys", site.devices.ids[::2], ())
     turn_on(rig.site_dir / "site.toml", "keys")
