@@ -19,15 +19,18 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODELS = {"Settings": Settings, "Scenario": Scenario, **vars(messages), **vars(border)}
 
 
-def table(model):
+def table(model, prefix=""):
     """The model's keys, and then those of its sections."""
     rows, sections = [], []
     for key, field in model.model_fields.items():
         kinds = [field.annotation, *get_args(field.annotation)]
         inner = [k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)]
-        if inner and not issubclass(inner[0], Area):
-            heading = f"[[{key}]]" if field.default == [] else f"[{key}]"
-            sections.append(f"\n### `{heading}`\n\n{table(inner[0])}")
+        if inner and inner[0] is not Area:
+            heading = f"[[{prefix}{key}]]" if field.default == [] else f"[{prefix}{key}]"
+            about = (
+                f"{' '.join(field.description.split())}\n\n" if prefix and field.description else ""
+            )
+            sections.append(f"\n### `{heading}`\n\n{about}{table(inner[0], f'{prefix}{key}.')}")
         elif key != "v" and field.description:
             default = "required" if field.is_required() else ""
             if not field.is_required() and field.default not in (None, "", [], {}):

@@ -57,7 +57,7 @@ def test_every_route_to_a_stop_holds_also_with_a_broken_site_file(rig):
         seen.next("beacon/b0/state", lambda state: state["power_w"] > 0)
         stop()
         slot = seen.next("summary", lambda summary: summary["stopped"])["slot"]
-        later = seen.next("summary", lambda summary: summary["slot"] > slot + 1)
+        later = seen.next("summary", lambda summary, since=slot: summary["slot"] > since + 1)
         assert later["stopped"] and seen.next("beacon/b0/state")["power_w"] == 0
         eventually(lambda: load_holds(rig.site.settings.state_dir).stopped)
         seen.send("controller/request", {"action": "resume"})

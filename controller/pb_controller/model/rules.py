@@ -60,7 +60,9 @@ def caps_at(rules: RulesName | Caps | None, frequency_hz: float) -> Caps:
 
 def highest_w(caps: Caps, antenna_gain: Floats) -> Floats:
     """The highest conducted power that `caps` allow into each antenna; gains are factors."""
-    return np.minimum(caps.max_conducted_w or np.inf, (caps.max_eirp_w or np.inf) / antenna_gain * _CLOSE_ENOUGH)
+    return np.minimum(
+        caps.max_conducted_w or np.inf, (caps.max_eirp_w or np.inf) / antenna_gain * _CLOSE_ENOUGH
+    )
 
 
 def capped(beacons: Beacons, antenna_gain: Floats, caps: Caps) -> Beacons:
