@@ -91,7 +91,10 @@ def gauge_end(devices: Devices, energy_j: Floats) -> Floats:
 def gauge_error_j(devices: Devices, record: Record) -> Floats:
     """The standard error of a reading: as stated, or that of rounding to the steps it moves in."""
     stepped = record.least_step_j <= _COARSEST_STEP * devices.capacity_j * (1 + 1e-6)
-    return np.maximum(devices.gauge_j, np.where(stepped, record.least_step_j, 0.0) / np.sqrt(12))
+    result: Floats = np.maximum(
+        devices.gauge_j, np.where(stepped, record.least_step_j, 0.0) / np.sqrt(12)
+    )
+    return result
 
 
 def report_gap_slots(site: Site, record: Record) -> Floats:
