@@ -119,7 +119,7 @@ def test_chances_over_several_links_agree_with_sampling(scatter_db, margin):
     share = np.linalg.norm(beacons_m, axis=1) ** -2.7
     fading = 10 ** (np.random.default_rng(0).normal(0, scatter_db, (200_000, 4)) / 10)
     sampled = np.mean((1 + margin) * fading @ share / share.sum() < 1)
-    assert 0.9 * sampled <= Assessment(site).chance_of_starving[0] <= 1.4 * sampled + 0.01
+    assert 0.9 * sampled <= Assessment(site).chance_of_starving[0] <= sampled + 0.08
 
 
 def test_a_tag_needs_its_packet_in_its_interval():
