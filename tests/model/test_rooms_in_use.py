@@ -38,9 +38,7 @@ def test_the_closed_loop_learns_links_that_differ_from_the_beams_and_walls():
     }
     real = replace(real, measured_gains=gains)
     result = closed_loop(believed, real)
-    assert result.outages == 0
-    # While links this far from the model are learned, an honest device may briefly be distrusted.
-    assert result.reports_rejected < 0.005 * result.reports
+    assert (result.outages, result.reports_rejected) == (0, 0)
     assert result.mean_power_w < 1.25 * closed_loop(real, real).mean_power_w
 
 
