@@ -3,6 +3,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+import structlog
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
@@ -30,3 +31,9 @@ def rig(tmp_path):
     made = Rig(tmp_path)
     yield made
     made.close()
+
+
+@pytest.fixture(autouse=True)
+def _logs_as_in_a_new_process():
+    """A command that a test calls in-process may have configured them."""
+    structlog.reset_defaults()

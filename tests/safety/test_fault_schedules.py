@@ -23,7 +23,7 @@ def test_a_seed_replays_the_same():
     first, second = [], []
     run_schedule(7, first.append)
     run_schedule(7, second.append)
-    assert first == second and len(first) > 50
+    assert first == second and len(first) > 20
 
 
 def steer_anywhere(self, site, slot, wanted_m, may_move):

@@ -123,6 +123,7 @@ def test_a_probe_gets_answers_before_the_first_slot_where_limits_could_bind():
     free = Driven(pair(exposure={}, control={"budget_w": 8}), known=False)
     assert free.guard.next_slot == 11 and not free.guard.probe(0.0, 12).setpoints
     assert not Guard(pair(), Holds(), "us", 1, 0).wants_probe
+    assert not Driven(pair()).guard.wants_probe
 
 
 def test_a_lease_counts_by_time_until_a_later_setpoint_is_answered():
@@ -263,7 +264,6 @@ def test_a_new_beacon_inherits_nothing_and_a_probe_counts_for_nobody_else():
     site.command(0.02)
     site.obey()
     assert site.say("b1", 0.5, duty=0.1)
-    site.guard.probe(0.0, 14)
     site.guard.adopt(
         0.0, pair(beacon=failsafe | {"max_power_w": 0.5}, control={"budget_w": 0.6}), 10
     )
@@ -378,7 +378,7 @@ def test_nothing_is_renewed_after_a_break_in_control(what):
     {
         "suspend": guard.suspend,
         "stop": lambda: guard.stop(1.0),
-        "probe": lambda: guard.probe(1.0, 20),
+        "probe": lambda: (guard.assume_worst(1.0, 10), guard.probe(1.0, 20)),
         "adopt": lambda: guard.adopt(1.0, guard.site, 10),
     }[what]()
     assert not guard.review(2.0).setpoints
@@ -406,7 +406,6 @@ def test_a_new_guard_has_nothing_to_renew_and_passes_over_strangers():
 def test_a_reload_that_adds_and_reorders_beacons_probes_only_the_new_one():
     three = pair([(-1, 0), (1, 0), (0, 1)])
     site = Driven(pair())
-    site.guard.probe(0.0, 14)
     site.guard.adopt(0.0, replace(three, beacons=three.beacons.take(np.array([2, 1, 0]))), 10)
     assert list(site.guard.probe(0.0, 20).setpoints) == ["b2"]
 

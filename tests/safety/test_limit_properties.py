@@ -3,7 +3,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from pb_controller.model.waveform import Waveform
@@ -32,7 +32,7 @@ def worst_w_m2(beacons_m, power_w):
 def sites(draw):
     rng = np.random.default_rng(draw(st.integers(0, 10_000)))
     coarse = [{}, {"min_power_w": 4}, {"min_power_w": 0.5, "step_w": 0.5}, {"failsafe_w": 0.002}]
-    return make_site(
+    site = make_site(
         rng.random((8, 3)) * [5, 4, 1],
         rng.random((4, 3)) * [5, 4, 3],
         exposure={
@@ -46,6 +46,10 @@ def sites(draw):
             "budget_w": draw(st.sampled_from([None, 0.5, 6.0])),
         },
     )
+    # Loading refuses a site whose failsafe powers alone are too much.
+    limit_w_m2 = site.settings.exposure_limit_w_m2
+    assume(site.exposure is None or site.exposure.at_most(site.beacons.failsafe_w).max() < limit_w_m2)
+    return site
 
 
 def assert_safe(site, setpoints, still_on_air_w):
@@ -101,7 +105,8 @@ def test_zones_hold_the_limit_together_whatever_each_does(site, count):
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("budget_w", [None, 0.021])
 def test_failsafe_powers_that_suit_a_site_suit_its_zones(seed, budget_w):
-    beacons_m = np.random.default_rng(seed).random((4, 3)) * [3, 3, 2]
+    beacons_m = np.random.default_rng(seed).random((4, 3)) * [3, 3, 0.5]
+    beacons_m[:, 2] += 2.3  # above the people's heads
     site = make_site(
         beacons_m + 0.1,
         beacons_m,

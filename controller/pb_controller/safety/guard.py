@@ -15,6 +15,7 @@ answers with setpoints:
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -57,8 +58,7 @@ class Guard:
         self._air = Air(len(site.beacons))
         self._travel = Travel(site)
         self._slot = slot  # of the newest setpoints
-        self._unprobed = np.zeros(len(site.beacons), dtype=bool)
-        self._any_unprobed = False
+        self._unprobed: set[str] = set()  # unknown beacons that have been sent nothing yet
         self._removed_until: dict[str, float] = {}  # beacons that may still hold a lease
         self._removed_in_slot = 0
         self._known_limits: dict[tuple[Site, bytes], Limits] = {}  # the newest only
@@ -81,12 +81,11 @@ class Guard:
         ends_at = now + self._timing.foreign_lease_s(foreign_slot_s)
         self._air.assume_foreign(self._slot + 1, self.site.beacons.max_power_w * rows, ends_at)
         self._travel = Travel(self.site)
-        self._unprobed = self._unprobed | rows
-        self._any_unprobed = bool(self._unprobed.any())
+        self._unprobed.update(compress(self.site.beacons.ids, rows))
 
     @property
     def wants_probe(self) -> bool:
-        return self._any_unprobed and self.limited
+        return bool(self._unprobed) and self.limited
 
     @property
     def next_slot(self) -> int:
@@ -95,11 +94,10 @@ class Guard:
 
     def probe(self, now: float, announced_slot: int) -> Orders:
         """Send unknown beacons to their failsafe power, so that they answer before `command`."""
-        rows = self._unprobed
         if not self.wants_probe or announced_slot < self.next_slot:
             return Orders({})
-        self._unprobed = ~self._all
-        self._any_unprobed = False
+        rows = np.array([name in self._unprobed for name in self.site.beacons.ids])
+        self._unprobed = set()
         self._slot = announced_slot - 1
         self._commanded_until = -np.inf
         return self._send(now, Waveform.steady(self.site.beacons.failsafe_w), rows)
@@ -129,6 +127,7 @@ class Guard:
             may_move = limits.hold_for(on_air_then.raised_to(failsafe_w, failsafe_w))
             self._travel.steer(site, slot, target_m, may_move)
         self._slot = slot
+        self._unprobed = set()
         self._commanded_until = now + self._timing.lease_s
         self.renew_at = np.inf
         orders = self._send(now, setpoints, self._all)
@@ -197,7 +196,6 @@ class Guard:
         vars(self).pop("limited", None)
         self._timing = Timing.of(site)
         self._air.reorder(old_row)
-        self._unprobed = self._unprobed[old_row]
         self.newest = Waveform(self.newest.level_w[old_row], self.newest.duty[old_row])
         self.presence = Presence(site.settings)
         self._commanded_until = -np.inf
