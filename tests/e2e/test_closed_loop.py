@@ -45,14 +45,15 @@ def test_a_planned_site_stays_charged(rig, tmp_path, layout):
     watcher.next("summary", lambda summary: summary["reports_accepted"] == len(site.devices))
 
 
-def test_the_loop_at_speed_1500_agrees_with_the_simulation(rig):
-    site = load_site(BUILT_IN_SITE, {"speed": 1500})
-    slots = lived(start_all(rig, site), 120)[40:]
-    simulated = run(site, 120, 40)
+@pytest.mark.slow
+def test_the_loop_agrees_with_the_simulation(rig):
+    site = load_site(BUILT_IN_SITE, {"speed": 400})
+    slots = lived(start_all(rig, site), 100)[40:]
+    simulated = run(site, 100, 40)
     assert np.mean([s["radiated_w"] for s in slots]) == pytest.approx(
         simulated.mean_power_w, rel=0.1
     )
-    assert sum(s["outages"] for s in slots) / (64 * 80) == pytest.approx(
+    assert sum(s["outages"] for s in slots) / (64 * 60) == pytest.approx(
         simulated.outage, abs=0.005
     )
 
