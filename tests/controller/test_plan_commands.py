@@ -84,7 +84,7 @@ def test_plan_then_check_with_both_pictures(tmp_path):
 )
 def test_public_layouts_plan_as_they_are(pbctl, name, devices, beacons, method):
     result = pbctl(
-        f"plan --beacons {beacons} --method {method} -o lab", SHARED / "data/placements" / name
+        f"plan --beacons {beacons} --method {method} -o lab", SHARED / "data/layouts" / name
     )
     assert result.exit_code == 0
     assert f"lab: {devices} devices, {beacons} beacons" in result.stdout

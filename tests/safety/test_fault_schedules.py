@@ -28,6 +28,7 @@ def test_a_seed_replays_the_same():
 
 def steer_anywhere(self, site, slot, wanted_m, may_move):
     self._target_m, self._target_slot = np.nan_to_num(wanted_m), slot
+    self.lost = lambda site: np.zeros(len(site.beacons), dtype=bool)
 
 
 @pytest.mark.slow
@@ -36,7 +37,7 @@ def steer_anywhere(self, site, slot, wanted_m, may_move):
     [
         (Guard, "assume_worst", lambda *_: None, "is over"),
         (Timing, "foreign_lease_s", lambda *_: 1.0, "is over"),
-        (Travel, "steer", steer_anywhere, "is over|control to return"),
+        (Travel, "steer", steer_anywhere, "is over"),
         (Presence, "hear", lambda self, *_: self._vacant_until.fill(1e9), "room's limit"),
         (StopKeeper, "found", lambda *_: None, "stop"),
         (Lease, "expire", lambda *_: False, "without a lease"),
