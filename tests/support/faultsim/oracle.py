@@ -113,7 +113,7 @@ class Oracle:
         total = 0.0
         for beacon in self.world.beacons:
             if power_w := beacon.lease.power_w:
-                square_m2 = math.dist(place_m, beacon.position_m) ** 2
+                square_m2 = math.dist(place_m, beacon.position_m) ** 2 or 1e-30
                 total += power_w * ANTENNA_GAIN / (4 * math.pi * square_m2)
         return total
 
