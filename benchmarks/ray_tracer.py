@@ -1,4 +1,4 @@
-"""A small ray tracer for one storey, as a truth to judge plans by. It shares no code with the model.
+"""A small ray tracer for one storey, to judge plans by. It shares no code with the model.
 
 Walls reach from floor to ceiling. Each surface is a slab that reflects and transmits by Fresnel's
 equations, with vertical polarisation. The direct path is exact. Reflected rays are launched at
@@ -27,7 +27,9 @@ def antenna_gain(direction, azimuth_deg, tilt_deg):
     """An 8 dBi panel that is 65 degrees wide, towards these unit vectors."""
     azimuth, tilt = np.radians([azimuth_deg, tilt_deg])
     left = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    ahead = np.array([np.cos(azimuth) * np.cos(tilt), np.sin(azimuth) * np.cos(tilt), -np.sin(tilt)])
+    ahead = np.array(
+        [np.cos(azimuth) * np.cos(tilt), np.sin(azimuth) * np.cos(tilt), -np.sin(tilt)]
+    )
     across_deg = np.degrees(np.arctan2(direction @ left, direction @ ahead))
     up_deg = np.degrees(np.arcsin((direction @ np.cross(ahead, left)).clip(-1, 1)))
     return 10 ** ((8 - np.minimum(12 * (across_deg**2 + up_deg**2) / 65**2, 30)) / 10)

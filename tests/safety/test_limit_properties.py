@@ -48,7 +48,9 @@ def sites(draw):
     )
     # Loading refuses a site whose failsafe powers alone are too much.
     limit_w_m2 = site.settings.exposure_limit_w_m2
-    assume(site.exposure is None or site.exposure.at_most(site.beacons.failsafe_w).max() < limit_w_m2)
+    assume(
+        site.exposure is None or site.exposure.at_most(site.beacons.failsafe_w).max() < limit_w_m2
+    )
     return site
 
 

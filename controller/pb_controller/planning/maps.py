@@ -134,7 +134,7 @@ def _canvas(site: Site) -> Axes:
     points_m = [site.devices.position_m, site.beacons.position_m]
     points_m += [cells.centre_m + side * cells.half_extent_m for side in (-1, 1)]
     flat_m = np.vstack(points_m)[:, :2]
-    for area in filter(None, [plan.bounds, plan.image and plan.image_bounds]):
+    for area in filter(None, [plan.bounds, plan.image_bounds if plan.image else None]):
         flat_m = np.vstack([flat_m, np.transpose([area.x, area.y])])
     # A drawing may show far more of the building than the site takes up.
     reach_m = max(np.ptp(flat_m, axis=0).max() / 2, 3.0)

@@ -64,7 +64,7 @@ def cheapest_waveform(
     while_on_w = site.harvesters.output_w(boost[:, main] * links.apply(mean_w))
     device_duty = wanted_w / np.maximum(while_on_w, _TINY_W)
     duty = np.zeros(level_w.shape)
-    np.maximum.at(duty, (slice(None), main), device_duty)
+    np.maximum.at(duty.T, main, device_duty.T)
     duty = np.where(duty > 0, duty, 1 / np.maximum(boost, 1.0))
 
     # Of equally cheap levels take the lowest, so that a beacon without idle draw stays steady.
@@ -84,4 +84,5 @@ def _main_beacon(links: Field, power_w: Floats) -> Ints:
     """The beacon from which each device gets the most."""
     sources = links.near_source[:, :_MAIN_LINKS]
     strongest = (links.near_gain[:, :_MAIN_LINKS] * power_w[sources]).argmax(axis=1)
-    return sources[np.arange(len(sources)), strongest]
+    main: Ints = sources[np.arange(len(sources)), strongest]
+    return main

@@ -3,8 +3,10 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pb_controller.files.load import check_failsafe
 from pb_controller.files.tables.writer import write_table
@@ -71,7 +73,7 @@ def write_zone(zone: Site, folder: Path) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     beacons = zone.zones
     table = folder / "zones.csv"
-    columns = {"id": beacons.ids, "zone": beacons.zone}
+    columns: dict[str, NDArray[Any]] = {"id": beacons.ids, "zone": beacons.zone}
     columns |= dict(zip("xyz", beacons.position_m.T, strict=True))
     columns |= {"weight_w": beacons.weight_w}
     cells = {key: values.tolist() for key, values in columns.items()}

@@ -110,7 +110,7 @@ class DeviceWorld:
             chances = np.round(slot_s / np.where(timed, devices.burst_s, slot_s)).clip(1, 1e12)
             bursts = dice(truth.seed, "bursts", slot).binomial(chances.astype(np.int64), mean)
             share = np.where(timed, bursts / chances, share)
-        return share
+        return np.asarray(share, dtype=float)
 
     def _move(self, slot: int, beacons_m: Floats) -> None:
         site = self.site

@@ -197,12 +197,13 @@ class Truth:
     def vacant(self, slot: int) -> Flags:
         """Per occupied area, whether it has a sensor and is empty throughout this slot."""
         areas = self.site.settings.exposure.areas
-        sensed = np.array([area.sensor is not None for area in areas], dtype=bool)
+        sensed: Flags = np.array([area.sensor is not None for area in areas], dtype=bool)
         if self.occupancy is None or self.scenario.presence is None:
-            return sensed & False
+            return np.zeros_like(sensed)
         rows_per_slot = self.site.settings.control.slot_s / self.scenario.presence.trace_step_s
         rows = trace_rows(slot, rows_per_slot, len(self.occupancy))
-        return sensed & (not self.occupancy[rows % len(self.occupancy)].any())
+        occupied = self.occupancy[rows % len(self.occupancy)].any()
+        return np.zeros_like(sensed) if occupied else sensed
 
 
 def trace_rows(slot: int, rows_per_slot: float, length: int) -> Ints:

@@ -116,7 +116,7 @@ def with_directions(site: Site, beacons: Beacons, facing_deg: Floats) -> Places:
     if not _to_be_aimed(beacons).any():
         return Places(beacons, facing_deg, beacons.azimuth_deg[:, None], beacons.tilt_deg[:, None])
     half_width_deg = np.nan_to_num(beacons.beamwidth_deg, nan=360.0).min() / 2
-    step_deg = _rounded_deg(np.clip(half_width_deg, *_AZIMUTH_STEP_DEG))
+    step_deg = float(_rounded_deg(np.clip(half_width_deg, *_AZIMUTH_STEP_DEG)))
     if np.isnan(facing_deg).all():
         turns_deg = np.arange(0.0, 360.0, step_deg)
     else:

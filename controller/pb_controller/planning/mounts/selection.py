@@ -58,8 +58,8 @@ class Selection:
 
     def free_places_serving(self, device: int, most: int, rng: np.random.Generator) -> Ints:
         """At most this many, drawn at random from the better ones."""
-        places = self.options.serving(device)
-        places = places[self.direction[places] == EMPTY]
+        serving = self.options.serving(device)
+        places: Ints = serving[self.direction[serving] == EMPTY]
         if len(places) <= most:
             return places
         # The best places for one device are all next to it, and may serve few others.
