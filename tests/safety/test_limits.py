@@ -115,7 +115,8 @@ def test_a_load_exactly_on_a_limit_holds():
 
 
 def test_with_no_room_and_nothing_added_nothing_is_divided_by_zero():
-    assert permit(budget(2), wave(1, 1), load(1, 1), load(1, 1))[0] == [1, 1]
+    limits = Limits.of(budget(2, beacon={"failsafe_w": 1}))
+    assert limits.granted_w(np.ones(2)).tolist() == [1, 1]
 
 
 def test_the_nearest_beacons_pay_first():
