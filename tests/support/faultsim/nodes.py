@@ -25,7 +25,7 @@ SPEED_M_S = 0.1
 
 
 class Beacon:
-    """`firmware` is "current", "released" (it knows no terms), or "mute" (it never answers)."""
+    """`firmware` is "current", "released" (it knows no terms), or "mute" (nor does it answer)."""
 
     def __init__(self, world, name, position_m, failsafe_w, mobile, firmware):
         self.world, self.name, self.mobile, self.firmware = world, name, mobile, firmware
@@ -61,7 +61,7 @@ class Beacon:
             return
         setpoint = Setpoint.decode(payload)
         self.world.oracle.delivered(self.name, json.loads(payload))
-        if self.firmware == "released":
+        if self.firmware != "current":
             setpoint = setpoint.model_copy(update={"term": None})
         answer = self.lease.renew(setpoint, self.world.clock.now)
         if answer is Answer.TAKEN:
