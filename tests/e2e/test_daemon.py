@@ -200,3 +200,8 @@ def test_rubbish_on_every_topic_ends_nothing(lab):
     assert_safe(lab.site, watcher.seen[since:])
     assert "Traceback" not in lab.log() and "could not be handled" not in lab.log()
     assert "solver_failed" not in lab.log() and "Warning" not in lab.log()
+
+
+def test_a_small_sites_daemon_is_spared_the_memory_of_scipy(lab):
+    mapped = Path(f"/proc/{lab.children.running['controller'].pid}/maps").read_text()
+    assert "/numpy/" in mapped and "/scipy/" not in mapped

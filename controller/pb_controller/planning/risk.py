@@ -12,9 +12,9 @@ This is exact for one link. For several it overstates small chances, which is th
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
@@ -47,18 +47,22 @@ class IncidentPower:
 
     def chance_below(self, need_w: Floats) -> Floats:
         shortfall = np.log(np.maximum(need_w, _TINY)) - self.log_mean
+        from scipy.special import ndtr  # late: the daemon imports this module, and never needs it
+
         chance = ndtr(shortfall / np.maximum(self.log_deviation, _TINY))
         return np.where(need_w > 0, chance, 0.0)
 
     def assured_w(self, confidence: float) -> Floats:
         """The power that each device gets or exceeds with this probability."""
-        result_w: Floats = np.exp(self.log_mean - ndtri(confidence) * self.log_deviation)
+        result_w: Floats = np.exp(
+            self.log_mean - NormalDist().inv_cdf(confidence) * self.log_deviation
+        )
         return result_w
 
 
 def fade_margin(scatter_db: float, confidence: float) -> float:
     """The factor over its need that gives a device this confidence from a single link."""
-    return math.exp(ndtri(confidence) * scatter_db * _NEPERS_PER_DB)
+    return math.exp(NormalDist().inv_cdf(confidence) * scatter_db * _NEPERS_PER_DB)
 
 
 def _measured(site: Site) -> Flags:
