@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 from pb_controller.core.slot import Outcome
 from pb_controller.model.waveform import Waveform
-from pb_controller.monitor.retained.nodes import has_supply_model, with_setpoints
+from pb_controller.monitor.retained.nodes import with_setpoints
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
+from pb_controller.planning.supply import has_supply_model
 from pb_proto.mqtt.messages import Summary
 
 

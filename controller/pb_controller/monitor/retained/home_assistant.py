@@ -8,7 +8,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from pb_controller.model.site import Site
-from pb_controller.monitor.retained.nodes import has_supply_model, nodes_of
+from pb_controller.monitor.retained.nodes import nodes_of
+from pb_controller.planning.supply import has_supply_model
 from pb_proto.mqtt.messages import Request
 from pb_proto.mqtt.telemetry import KINDS, NodeKind, TelemetryTopics
 

@@ -10,11 +10,11 @@ from pb_controller.core.slot import Outcome
 from pb_controller.core.status import device_status
 from pb_controller.core.troubles import HARMLESS, Trouble
 from pb_controller.model.arrays import Flags, Floats, Ints
-from pb_controller.model.beacons import Beacons
 from pb_controller.model.nodes import Nodes
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
+from pb_controller.planning.supply import has_supply_model
 from pb_proto.mqtt.telemetry import Basis, BeaconInfo, DeviceInfo, NodeKind
 
 # The one trouble that `safety/` finds and the core does not. Its bit is above all of the core's.
@@ -32,11 +32,6 @@ _JUST_ENOUGH_SWITCHED = 1.15
 
 def nodes_of(site: Site, kind: NodeKind) -> Nodes:
     return site.devices if kind == "device" else site.beacons
-
-
-def has_supply_model(beacons: Beacons) -> bool:
-    """Whether the site says what its beacons draw from the mains."""
-    return bool((beacons.idle_w > 0).any() or (beacons.efficiency < 1).any())
 
 
 def with_setpoints(outcome: Outcome, sent: Waveform | None) -> Outcome:
