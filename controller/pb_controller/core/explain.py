@@ -168,7 +168,7 @@ class Explainer:
         supply = self.supply
         state = self.state
         control = site.settings.control
-        total_w = float(state.fleet.level_w @ state.fleet.duty)
+        total_w = float(state.fleet.setpoints.mean_w.sum())
         if self.inputs.stopped:
             return "the site is stopped; `pbctl resume` ends that"
         nearest = int(site.links.near_source[row, 0])

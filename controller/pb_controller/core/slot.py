@@ -130,7 +130,7 @@ def situation_of(
     state = seen.state
     on_air = inputs.on_air
     if not len(on_air.barred):
-        on_air = OnAir.after(Waveform(state.fleet.level_w, state.fleet.duty))
+        on_air = OnAir.after(state.fleet.setpoints)
     supply = allocate.available_supply(seen.site, state, inputs, on_air, learns)
     return Situation(seen.site, state, inputs, seen.energy_j, supply, on_air, keep_going)
 

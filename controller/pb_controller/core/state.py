@@ -11,6 +11,7 @@ import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
+from pb_controller.model.waveform import Waveform
 
 # Columns of `Belief.mean`:
 ENERGY = 0  # in store, in J
@@ -122,6 +123,11 @@ class Fleet:
     position_m: Floats
     target_m: Floats
     trouble: Ints
+
+    @property
+    def setpoints(self) -> Waveform:
+        """The last ones; once a slot's inputs are in, at the levels that were acknowledged."""
+        return Waveform(self.level_w, self.duty)
 
 
 @dataclass(frozen=True, eq=False)

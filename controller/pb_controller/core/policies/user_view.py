@@ -51,8 +51,7 @@ class View:
         self.max_power_w: Floats = _frozen(site.beacons.max_power_w)
         self.available_w: Floats = _frozen(situation.supply.upper_w)
         """The most that each beacon can give now: 0 if it is down or stopped."""
-        fleet = situation.state.fleet
-        self.last_power_w: Floats = _frozen(fleet.level_w * fleet.duty)
+        self.last_power_w: Floats = _frozen(situation.state.fleet.setpoints.mean_w)
         """The mean powers that were sent in the slot before."""
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
