@@ -40,7 +40,8 @@ PLACE_ON_MAP = """(colour) => {
   }[colour];
   let count = 0, x = 0, y = 0;
   for (let n = 0; n < data.length / 4; n++) {
-    if (!passes(...data.subarray(4 * n, 4 * n + 3))) continue;
+    // The colour of a nearly transparent pixel, at the edge of any mark, is mostly rounding.
+    if (data[4 * n + 3] < 20 || !passes(...data.subarray(4 * n, 4 * n + 3))) continue;
     count++, x += n % map.width, y += n / map.width;
   }
   return count && [x / count / map.width, y / count / map.height];
@@ -168,9 +169,13 @@ def test_it_draws_the_floor_and_has_a_nodes_past_from_before_it_started(rig, pag
 
     page.goto(serve(rig)[0])
     expect(page.locator("#supply-note")).to_contain_text("calculated")
-    image_corner = eventually(lambda: page.evaluate(PLACE_ON_MAP, "red"))
-    covered = eventually(lambda: page.evaluate(PLACE_ON_MAP, "green"))
-    assert image_corner[0] < covered[0] < 0.5 and image_corner[1] < covered[1] < 0.5
+
+    def drawn_in_place():
+        corner, covered = (page.evaluate(PLACE_ON_MAP, colour) for colour in ("red", "green"))
+        return corner and covered and all(corner[axis] < covered[axis] < 0.5 for axis in (0, 1))
+
+    # The layout, the image and the coverage arrive one by one, and the view is fitted anew.
+    eventually(drawn_in_place, "the image's corner up and left of the covered room")
     page.locator("#coverage").select_option("")
     eventually(lambda: not page.evaluate(PLACE_ON_MAP, "green"))
 

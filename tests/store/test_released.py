@@ -116,9 +116,14 @@ def test_a_site_that_the_first_release_ran_goes_on_here_with_its_old_nodes(rig, 
         )
         return summary["reports_accepted"] == 4 and summary["min_energy_j"] > 0.2 and not troubled
 
+    # Slots are 0.4 s here, so a pause of the machine lets leases end and costs an outage.
+    def eight_good_slots_in_a_row():
+        summaries = seen.all("summary", mark)[-8:]
+        lived = seen.all("pbemu/lab/truth/+", mark)[-8:]
+        return sum(map(served, summaries)) == sum(one["outages"] == 0 for one in lived) == 8
+
     mark = seen.mark()
-    eventually(lambda: sum(map(served, seen.all("summary", mark))) >= 8, "eight good slots", 120)
-    assert sum(one["outages"] for one in seen.all("pbemu/lab/truth/+", mark)[-4:]) == 0
+    eventually(eight_good_slots_in_a_row, "eight good slots in a row", 120)
     status = json.loads(old.run("-m", "pb_controller", "status", folder, "--json"))
     assert status["healthy"]
     assert rig.kill("controller", signal.SIGTERM) == 0

@@ -18,6 +18,9 @@ from pb_proto.errors import InputError
 
 # Connections, files and ports are bound to these when the process starts.
 RESTART_KEYS = ("name", "state_dir", "mqtt", "metrics")
+# One controller must take in and answer this many nodes within a slot, on one core.
+MAX_CONTROLLED_DEVICES = 250_000
+MAX_CONTROLLED_BEACONS = 100_000
 
 log = structlog.get_logger()
 
@@ -69,6 +72,12 @@ class SiteReader:
 
 def _prepared(site: Site) -> SiteRead:
     """With its keys checked and its gains worked out."""
+    if len(site.devices) > MAX_CONTROLLED_DEVICES or len(site.beacons) > MAX_CONTROLLED_BEACONS:
+        raise InputError(
+            f"one controller runs at most {MAX_CONTROLLED_DEVICES:,} devices and "
+            f"{MAX_CONTROLLED_BEACONS:,} beacons, and this site has {len(site.devices):,} and "
+            f"{len(site.beacons):,}; cut it into zones with `pbctl split`"
+        )
     keyring = load_keyring(site.settings)
     _ = site.links, site.neighbour_links, site.harvesters, Limits.of(site)
     return SiteRead(site, keyring)

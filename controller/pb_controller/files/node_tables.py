@@ -25,8 +25,9 @@ from pb_controller.model.zones import ANTENNA_KEYS, ZoneMap
 from pb_proto.errors import InputError
 from pb_proto.mqtt.topics import check_level
 
-MAX_DEVICES = 250_000
-MAX_BEACONS = 100_000
+# Of a site that is planned or split. One controller runs less: see `daemon/reloading.py`.
+MAX_DEVICES = 1_000_000
+MAX_BEACONS = 400_000
 
 # Words in the name of a workbook's sheet.
 DEVICE_SHEETS = ("devices", "sensors", "nodes", "tags")
