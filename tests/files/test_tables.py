@@ -1,6 +1,8 @@
+import csv
 import io
 import os
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -297,6 +299,16 @@ def test_written_ids_and_numbers_read_back_exactly(read, ids, x):
     text = io.StringIO()
     write_table(text, ("id", "x", "y"), rows)
     assert rows_of(read(text.getvalue())) == rows
+
+
+@given(st.text("a1,,\n\n \t#", max_size=30))
+def test_text_without_quotes_is_split_as_the_csv_module_splits_it(text):
+    parsed = enumerate(csv.reader(io.StringIO(text), skipinitialspace=True), 1)
+    filled = [(line, cells) for line, cells in parsed if "".join(cells).strip()]
+    expected = [row for row in filled if row[1][0][:2] not in ("#", "# ", "##")]
+    rows = grid.Delimited(Path("t.csv"), text, ",").rows_from(1)
+    assert list(rows) == expected
+    assert rows.column(1) == ["".join(cells[1:2]) for _, cells in expected]
 
 
 def test_formulas_are_neutralised_only_on_request():

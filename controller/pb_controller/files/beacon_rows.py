@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pb_controller.files.notes import inform, warn
+from pb_controller.files.notes import inform
 from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
 from pb_controller.files.tables.reader import Table
 from pb_controller.files.tables.units import DIPOLE_GAIN
@@ -67,7 +67,7 @@ def reconcile_powers(table: Table, shared: BeaconSettings) -> dict[str, Floats]:
     disagree = has_both & ~np.isclose(by_eirp_w, max_power_w, rtol=_ROUNDING, atol=0)
     if disagree.any():
         cause = "eirp_w is not max_power_w times the antenna's gain; the lower of the two holds"
-        warn(table.path, cause, table.lines[int(disagree.argmax())])
+        table.warn(int(disagree.argmax()), cause)
         # No lower than the row's other powers, which were checked against `max_power_w`.
         least_w = np.maximum(*(_numbers(table, shared, k) for k in ("min_power_w", "failsafe_w")))
         max_power_w = np.where(disagree, by_eirp_w.clip(least_w, max_power_w), max_power_w)
@@ -91,7 +91,7 @@ def reconcile_beams(table: Table, shared: BeaconSettings) -> dict[str, Any]:
 
 
 def _filled(table: Table, key: str) -> Flags:
-    return np.array([bool(cell) for cell in table.texts(key)])
+    return np.fromiter(map(bool, table.texts(key)), bool)
 
 
 def _numbers(table: Table, shared: BeaconSettings, key: str) -> Floats:

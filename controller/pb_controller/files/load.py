@@ -98,7 +98,7 @@ def _check_nodes(nodes: Nodes, kind: str, least: int, most: int) -> None:
     if not least <= len(nodes) <= most:
         raise InputError(f"a site has {least} to {most:,} {kind}s, not {len(nodes):,}")
     try:
-        check_ids(nodes.ids, range(2, len(nodes) + 2))
+        check_ids(nodes.ids, 2 + np.arange(len(nodes)))
     except CellError as error:
         raise InputError(f"{kind} id {nodes.ids[error.row]!r} {error}") from None
     for row in np.nonzero(~(np.abs(nodes.position_m) <= MAX_COORDINATE_M))[0]:

@@ -58,19 +58,25 @@ def _exists(file: str) -> bool:
 def _faulty_cells(table: Table, shared: Section) -> dict[str, dict[int, str]]:
     """By lenient key and row, why a cell does not fit. Raises for a fault in another column."""
     keys = [key for key, _ in shared if table.has(key)]
-    texts = [key for key in keys if key not in table.values]
+    stated = [_stated(table, key) for key in keys]
     given = shared.model_dump(exclude_defaults=True)
-    ids = table.texts("id")
+    texts = [key for key in keys if key not in table.values]
+    ids = table.cells["id"]
     causes: dict[str, dict[int, str]] = {}
-    verdicts: dict[tuple[Any, ...], Section | tuple[str, str]] = {}
-    for row, values in enumerate(zip(*(_stated(table, key) for key in keys), strict=True)):
+    # For each distinct row: its texts in their standard form, or else the fault.
+    verdicts: dict[tuple[Any, ...], dict[str, str] | tuple[str, str]] = {}
+    for row, values in enumerate(zip(*stated, strict=True)):
         if values not in verdicts:
             cells = {k: value for k, value in zip(keys, values, strict=True) if value is not None}
-            verdicts[values] = _judge_row(type(shared), given, cells, table.lenient)
+            judged = _judge_row(type(shared), given, cells, table.lenient)
+            if isinstance(judged, Section):
+                verdicts[values] = {key: getattr(judged, key) for key in texts if key in cells}
+            else:
+                verdicts[values] = judged
         verdict = verdicts[values]
-        if isinstance(verdict, Section):
-            for key in texts:  # The model may have put a text into its standard form.
-                table.cells[key][row] = table.cells[key][row] and getattr(verdict, key)
+        if isinstance(verdict, dict):
+            for key, text in verdict.items():
+                table.cells[key][row] = text
             continue
         key, cause = verdict
         if key not in table.lenient:

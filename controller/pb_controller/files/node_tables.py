@@ -12,7 +12,6 @@ from pb_controller.files.beacon_rows import (
 )
 from pb_controller.files.node_columns import BEACON_COLUMNS, DEVICE_COLUMNS
 from pb_controller.files.node_rows import check_rows, key_columns
-from pb_controller.files.notes import warn
 from pb_controller.files.scales import question_coordinates, reject_altitudes
 from pb_controller.files.tables.reader import Column, Table, read_table
 from pb_controller.model.arrays import Floats
@@ -109,8 +108,9 @@ def _read_devices(path: Path, settings: Settings) -> tuple[Devices, tuple[float,
         _check_size(table, MAX_DEVICES)
         reject_altitudes(table)
         check_rows(table, settings.device)
-        names = enumerate(table.texts("harvester"))
-        unknown = {row: name for row, name in names if name not in ("", *settings.harvester.types)}
+        known = {"", *settings.harvester.types}
+        names = enumerate(table.cells.get("harvester", ()))
+        unknown = {row: name for row, name in names if name not in known}
         table.reject("harvester", {r: unknown_harvester(n, settings) for r, n in unknown.items()})
 
     table = read_table(
@@ -138,5 +138,5 @@ def _positions_m(table: Table) -> Floats:
     table.refuse(too_far, f"a coordinate is beyond the limit of {MAX_COORDINATE_M:,.0f} m")
     if any(cells := table.texts("z")) and "" in cells:
         cause = f"{table.headings['z']} is empty in {cells.count(''):,} of {len(table):,} rows"
-        warn(table.path, f"{cause}; those are put at a height of 0", table.lines[cells.index("")])
+        table.warn(cells.index(""), f"{cause}; those are put at a height of 0")
     return position_m

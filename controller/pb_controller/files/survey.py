@@ -130,7 +130,7 @@ def read_survey(path: Path, site: Site | None, defaults: Defaults) -> Survey:
             raise table.error(int(row[bad.argmax()]), cause)
     return Survey(
         path=table.path,
-        line=np.array(table.lines)[row],
+        line=table.lines[row],
         level_db=level_db[row, repeat],
         distance_m=distance_m,
         receiver=receiver,

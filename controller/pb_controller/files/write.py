@@ -1,6 +1,5 @@
 """A `Site` written as a folder that can be moved, without losing anything that was there."""
 
-import io
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from pb_controller.files.sources import SITE_FILE_NAME, TEXT_PATHS
 from pb_controller.files.tables.coordinates import look_like_degrees
 from pb_controller.files.tables.files import split_choice, write_bytes
 from pb_controller.files.tables.units import words_of
-from pb_controller.files.tables.writer import write_table
+from pb_controller.files.tables.writer import table_bytes
 from pb_controller.files.toml_file import Key, with_paths
 from pb_controller.model.arrays import Flags
 from pb_controller.model.beacons import Beacons
@@ -157,7 +156,7 @@ def _stated_rows(nodes: Nodes, shared: Section) -> dict[str, Flags]:
     What follows from the section or from other cells is left out, so that it still follows when
     the user edits those: `capacity_j` from `full_v`, for example.
     """
-    plain = type(nodes).build(nodes.ids, nodes.position_m, shared)
+    plain = type(nodes).build(nodes.ids[:1], nodes.position_m[:1], shared)
     stated: dict[str, Flags] = {}
     for key, value in shared:
         own = getattr(nodes, key)
@@ -197,6 +196,4 @@ def _same(first: Any, second: Any) -> Flags:
 
 
 def _csv(columns: Columns) -> bytes:
-    text = io.StringIO()
-    write_table(text, list(columns), zip(*columns.values(), strict=True))
-    return text.getvalue().encode()
+    return table_bytes(list(columns), zip(*columns.values(), strict=True))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pb_controller.model.arrays import Floats, Ints
 from pb_proto.section import Section
@@ -22,7 +23,7 @@ class Nodes:
 
         A setting that is None becomes NaN.
         """
-        keys = {key: np.full(len(ids), np.nan if value is None else value) for key, value in shared}
+        keys = {key: _filled(len(ids), value) for key, value in shared if key not in columns}
         keys |= columns
         position_m = np.asarray(position_m, dtype=float)
         return cls(tuple(ids), np.pad(position_m, ((0, 0), (0, 3 - position_m.shape[1]))), **keys)
@@ -46,3 +47,9 @@ class Nodes:
             if f.name != "ids"
         }
         return replace(self, ids=self.ids + others.ids, **arrays)
+
+
+def _filled(count: int, value: float | str | None) -> NDArray[Any]:
+    if value is None or value:
+        return np.full(count, np.nan if value is None else value)
+    return np.zeros(count, dtype=type(value))  # These take no memory until they are written.

@@ -23,7 +23,7 @@ from pb_controller.files.tables.numbers import (
 from pb_controller.files.tables.structure import FoundTable
 from pb_controller.files.tables.table import Table
 from pb_controller.files.tables.units import UNITS, unit_named, words_of
-from pb_controller.model.arrays import Floats
+from pb_controller.model.arrays import Floats, Ints
 from pb_proto.errors import InputError
 from pb_proto.mqtt.topics import MAX_LEVEL_BYTES, check_level
 
@@ -33,7 +33,7 @@ _FLAGS = (
     | {"": math.nan}
 )
 # Spares the usual ids the slower, full check.
-_PLAIN_ID = re.compile(rf"[\w:.-]{{0,{MAX_LEVEL_BYTES}}}", re.ASCII)
+_PLAIN_IDS = re.compile(r"[\w:.-]*", re.ASCII)
 _TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean")
 # How exports stop a spreadsheet from dropping leading zeros.
 _TEXT_FORMULA = re.compile(r'="([^"]*)"')
@@ -42,7 +42,7 @@ _POSITION_WORDS = {"xy", "xyz", "length", "position", "pos", "coord", "coordinat
 
 
 def convert(found: FoundTable, columns: Sequence[Column], path: Path, strict: bool) -> Table:
-    table = Table(path, [line for line, _ in found.rows])
+    table = Table(path, found.rows.lines)
     places = found.header.places
     for column, place in places.items():
         table.cells[column.name] = _cells(found, place.index)
@@ -75,11 +75,16 @@ def convert(found: FoundTable, columns: Sequence[Column], path: Path, strict: bo
     return table
 
 
-def check_ids(ids: Sequence[str], lines: Sequence[int]) -> None:
+def check_ids(ids: Sequence[str], lines: Ints) -> None:
     """Raises CellError for an id that is repeated, or that cannot be a topic level."""
+    are_plain = (
+        _PLAIN_IDS.fullmatch("".join(ids)) and max(map(len, ids), default=0) <= MAX_LEVEL_BYTES
+    )
+    if are_plain and len(set(ids)) == len(ids):
+        return
     first_row: dict[str, int] = {}
     for row, node_id in enumerate(ids):
-        if not _PLAIN_ID.fullmatch(node_id):
+        if node_id and not are_plain:
             try:
                 check_level(node_id)
             except ValueError as error:
@@ -89,7 +94,7 @@ def check_ids(ids: Sequence[str], lines: Sequence[int]) -> None:
 
 
 def _cells(found: FoundTable, index: int) -> list[str]:
-    cells = [row[index].strip() if index < len(row) else "" for _, row in found.rows]
+    cells = list(map(str.strip, found.rows.column(index)))
     text = "".join(cells)
     if '="' in text:
         cells = [m[1].strip() if (m := _TEXT_FORMULA.fullmatch(c)) else c for c in cells]
@@ -103,7 +108,7 @@ def _unused_columns(found: FoundTable) -> dict[str, list[str]]:
     repeats = [place for places in header.repeats.values() for place in places]
     taken = {place.index for place in (*header.places.values(), *repeats)} | found.ignored
     unused: dict[str, list[str]] = {}
-    for index in range(min(max(len(cells) for _, cells in found.rows), MAX_COLUMNS)):
+    for index in range(min(found.rows.widest, MAX_COLUMNS)):
         if index not in taken and any(cells := _cells(found, index)):
             heading = "".join(found.headings[index : index + 1])
             unused[heading if heading and heading not in unused else f"column {index + 1}"] = cells

@@ -7,8 +7,9 @@ from typing import Any
 
 from pb_controller.files.notes import warn
 from pb_controller.files.tables.columns import Column
-from pb_controller.files.tables.grid import MAX_CELLS, MAX_COLUMNS, Row, Sheet
+from pb_controller.files.tables.grid import MAX_CELLS, MAX_COLUMNS, Sheet
 from pb_controller.files.tables.headings import candidates
+from pb_controller.files.tables.rows import Row
 from pb_proto.errors import InputError
 
 _FEATURE = re.compile(r'"type"\s*:\s*"Feature"')

@@ -5,9 +5,12 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 
+import numpy as np
+
+from pb_controller.files.tables.rows import Row, Rows
 from pb_proto.errors import InputError
 
 MAX_ROWS = 1_000_000
@@ -17,8 +20,6 @@ MAX_CELLS = 16_000_000
 HEAD_ROWS = 40
 # A comma comes late, because it may also be a decimal mark.
 SEPARATORS = ("\t", ";", "|", ",", " ")
-
-Row = tuple[int, list[str]]  # The line, and its cells.
 
 _HEAD_CHARACTERS = 1 << 18
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+(?:\s[(\[][^\s)\]]*[)\]])?)')
@@ -35,8 +36,8 @@ class Sheet:
     def head(self) -> list[Row]:
         return self.cells[:HEAD_ROWS]
 
-    def rows_from(self, line: int) -> list[Row]:
-        return [row for row in self.cells if row[0] >= line]
+    def rows_from(self, line: int) -> Rows:
+        return Rows.of(row for row in self.cells if row[0] >= line)
 
     def is_quoted(self, line: int) -> bool:
         return False
@@ -56,25 +57,40 @@ class Delimited:
         rows = ((number, self._split_line(line)) for number, line in lines)
         return list(islice((row for row in rows if "".join(row[1]).strip()), HEAD_ROWS))
 
-    def rows_from(self, line: int) -> list[Row]:
+    def rows_from(self, line: int) -> Rows:
         """Without empty rows and comments."""
-        text = self._from(line)
-        rows: Iterator[Row] | list[Row]
-        if self.separator == " ":
-            rows = enumerate(map(_split_at_spaces, text.split("\n")), line)
-        else:
-            try:
-                rows = list(self._parse(text, line))
-            except InputError:  # Perhaps only padding after closing quotes.
-                padding = rf'" +(?=[{self.separator}\n]|$)'
-                rows = list(self._parse(re.sub(padding, '"', text), line))
-        return [row for row in rows if "".join(row[1]).strip() and not is_comment(row[1])]
+        rows = self._split(self._from(line).rstrip("\n"), line)
+        suspects = [n for n, cell in enumerate(rows.column(0)) if cell.lstrip()[:1] in ("", "#")]
+        return rows.without([n for n in suspects if _holds_no_data(rows[n][1])])
 
     def is_quoted(self, line: int) -> bool:
         return self._from(line).startswith('"')
 
     def _from(self, line: int) -> str:
         return "".join(self.text.split("\n", line - 1)[line - 1 :])
+
+    def _split(self, text: str, first_line: int) -> Rows:
+        if self.separator == " ":
+            return Rows.of(enumerate(map(_split_at_spaces, text.split("\n")), first_line))
+        if rows := self._split_plain(text, first_line):
+            return rows
+        try:
+            return Rows.of(self._parse(text, first_line))
+        except InputError:  # Perhaps only padding after closing quotes.
+            padding = rf'" +(?=[{self.separator}\n]|$)'
+            return Rows.of(self._parse(re.sub(padding, '"', text), first_line))
+
+    def _split_plain(self, text: str, first_line: int) -> Rows | None:
+        """The quick way, for text with no quotes, no padding and no overlong cell."""
+        if '"' in text or f"{self.separator} " in text or "\n " in text or text.startswith(" "):
+            return None
+        lines = text.split("\n")
+        if max(map(len, lines)) >= csv.field_size_limit():
+            return None
+        widths = np.fromiter(map(str.count, lines, repeat(self.separator)), np.int64) + 1
+        del lines  # The cells take their memory.
+        cells = text.replace("\n", self.separator).split(self.separator)
+        return Rows.of_cells(cells, first_line + np.arange(len(widths)), widths)
 
     def _split_line(self, line: str) -> list[str]:
         if self.separator == " ":
@@ -117,6 +133,10 @@ def split_text(text: str, path: Path) -> list[Delimited]:
 def is_comment(cells: list[str]) -> bool:
     """`#12` is not one: that is an id, and must be refused rather than dropped."""
     return cells[0].startswith("#") and cells[0][1:2] in ("", " ", "#")
+
+
+def _holds_no_data(cells: list[str]) -> bool:
+    return not "".join(cells).strip() or is_comment(cells)
 
 
 def _split_at_spaces(line: str) -> list[str]:

@@ -116,7 +116,7 @@ def parse_numbers(
 
 def has_unit(text: str) -> bool:
     """Whether any number in the text, which has one a line, is followed by a unit."""
-    return _UNIT_ENDING.search(text) is not None
+    return _NOT_PLAIN.search(text) is not None and _UNIT_ENDING.search(text) is not None
 
 
 def decimal_degrees(cells: Sequence[str]) -> list[str]:
@@ -138,11 +138,13 @@ def _parse_plain(cells: Sequence[str], notation: Notation) -> Floats | None:
     text = "\n".join(cells)
     if any(mark in text and notation.meaning[mark] != "decimal" for mark in ".,"):
         return None
-    text = text.replace(",", ".")
+    if "," in text:
+        text = text.replace(",", ".")
+        cells = [cell.replace(",", ".") for cell in cells]
     if _NOT_PLAIN.search(text) or text.count("\n") != len(cells) - 1:
         return None
     try:
-        return np.array([float(cell or "nan") for cell in text.split("\n")])
+        return np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
     except ValueError:
         return None
 

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from pb_controller.files.notes import inform
 from pb_controller.files.tables.columns import Column
-from pb_controller.files.tables.grid import Grid, Row, Sheet, is_comment
+from pb_controller.files.tables.grid import MAX_COLUMNS, Grid, Sheet, is_comment
 from pb_controller.files.tables.headings import Header, Place, candidates, interpret
 from pb_controller.files.tables.numbers import looks_numeric
+from pb_controller.files.tables.rows import Rows
 from pb_controller.files.tables.units import unit_named, words_of
 from pb_controller.model.settings.places import TableSettings
 from pb_proto.errors import InputError
@@ -23,7 +26,7 @@ class FoundTable:
     separator: str
     headings: list[str]  # Empty if the file has no header.
     header: Header
-    rows: list[Row]
+    rows: Rows
     ignored: frozenset[int] = frozenset()  # The columns that the user asked us not to read.
 
 
@@ -109,10 +112,13 @@ def _under_header(
     headings = row.headings
     unwanted = [words_of(heading) for heading in options.ignore]
     ignored = frozenset(n for n, heading in enumerate(headings) if words_of(heading) in unwanted)
+    rows = grid.rows_from(row.line + 1)
     # Files that were joined repeat their header.
-    rows = [below for below in grid.rows_from(row.line + 1) if below[1] != headings]
+    suspects = [n for n, cell in enumerate(rows.column(0)) if cell == headings[0]]
+    rows = rows.without([n for n in suspects if rows[n][1] == headings])
     if rows and _is_units_row(rows[0][1]):
-        units = [cell.strip(" -()[]") for cell in rows.pop(0)[1]] + [""] * len(headings)
+        units = [cell.strip(" -()[]") for cell in rows[0][1]] + [""] * len(headings)
+        rows = rows.without([0])
         headings = [
             f"{heading} ({unit})" if unit and f"({unit})" not in heading else heading
             for heading, unit in zip(headings, units, strict=False)
@@ -126,10 +132,10 @@ def _under_header(
         if line < row.line and len(cells) == len(headings) > 1 and _is_data(cells, header.places):
             raise InputError(f"this row is above the header on line {row.line}", path, line)
     # R writes a quoted row name before each row, and no heading for it.
-    if rows and grid.is_quoted(row.line) and grid.is_quoted(rows[0][0]):
-        named = all(len(cells) == len(headings) + 1 for _, cells in rows)
-        if named and all(cells[0].isdecimal() and cells[-1] for _, cells in rows):
-            rows = [(line, cells[1:]) for line, cells in rows]
+    if rows and (rows.widths == len(headings) + 1).all():
+        quoted = grid.is_quoted(row.line) and grid.is_quoted(rows[0][0])
+        if quoted and all(map(str.isdecimal, rows.column(0))) and all(rows.column(len(headings))):
+            rows = rows.without_first_column()
     _check_widths(rows, len(headings), grid.separator, path)
     return FoundTable(grid.separator, headings, header, rows, ignored)
 
@@ -151,12 +157,8 @@ def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> FoundT
         return None
     rows = grid.rows_from(line)
     _check_widths(rows, len(cells), grid.separator, path)
-    width = max((len(row) for _, row in rows), default=0)
-    numeric = [
-        index
-        for index in range(len(required), width)
-        if any(looks_numeric(row[index]) for _, row in rows if index < len(row))
-    ]
+    further = range(len(required), min(rows.widest, MAX_COLUMNS))
+    numeric = [index for index in further if any(map(looks_numeric, rows.column(index)))]
     optional = [column for column in columns if not column.required]
     if numeric == [len(required)] and optional:
         places[optional[0]] = Place(len(required), optional[0].name, optional[0].unit)
@@ -168,17 +170,18 @@ def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> FoundT
     return FoundTable(grid.separator, [], Header(places), rows)
 
 
-def _may_lack_ids(rows: list[Row]) -> bool:
+def _may_lack_ids(rows: Rows) -> bool:
     """Whether rows that start with three numbers could be x, y, z as well as id, x, y."""
-    if any(_is_decimal(cells[0]) for _, cells in rows):
+    names = rows.column(0)
+    if any(map(_is_decimal, names)):
         return True
     try:
-        first = [int(cells[0]) for _, cells in rows]
-        second = [float(cells[1].replace(",", ".")) for _, cells in rows]
-        third = [float(cells[2].replace(",", ".")) for _, cells in rows]
-    except (ValueError, IndexError):
+        first = [int(cell) for cell in names]
+        second = [float(cell.replace(",", ".")) for cell in rows.column(1)]
+        third = [float(cell.replace(",", ".")) for cell in rows.column(2)]
+    except ValueError:
         return False
-    padded = any(cells[0].strip() != str(n) for (_, cells), n in zip(rows, first, strict=True))
+    padded = any(name.strip() != str(n) for name, n in zip(names, first, strict=True))
     # Ids that count the rows, also after a few were deleted.
     counted = max(first) - min(first) < 1.5 * len(set(first)) and len(set(first)) == len(first)
     like_heights = all(0 <= value <= _HIGHEST_LIKELY_Z_M for value in third)
@@ -211,10 +214,11 @@ def _is_decimal(cell: str) -> bool:
     return cell.count(".") + cell.count(",") == 1 and looks_numeric(cell)
 
 
-def _check_widths(rows: list[Row], width: int, separator: str, path: Path) -> None:
+def _check_widths(rows: Rows, width: int, separator: str, path: Path) -> None:
     """In a text file, a cell too many means that the others may have shifted."""
     hints = {",": "; with decimal commas, separate by semicolons", " ": "; quote names with spaces"}
-    for line, cells in rows if separator else ():
-        if len(cells) != width and (separator == " " or "".join(cells[width:]).strip()):
+    for row in np.flatnonzero(rows.widths != width).tolist() if separator else ():
+        line, cells = rows[row]
+        if separator == " " or "".join(cells[width:]).strip():
             cause = f"has {len(cells)} cells where {width} are expected{hints.get(separator, '')}"
             raise InputError(cause, path, line)

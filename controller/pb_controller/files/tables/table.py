@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from pb_controller.files.notes import warn
-from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_proto.errors import InputError
 
 _NAMED_LINES = 8
@@ -17,7 +17,7 @@ _NAMED_LINES = 8
 @dataclass(eq=False)
 class Table:
     path: Path
-    lines: list[int]
+    lines: Ints
     cells: dict[str, list[str]] = field(default_factory=dict)
     values: dict[str, Floats] = field(default_factory=dict)
     # Each column's heading in the file.
@@ -57,7 +57,10 @@ class Table:
         return list(self.cells[name]) if self.has(name) else [""] * len(self)
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(cause, self.path, self.lines[row])
+        return InputError(cause, self.path, int(self.lines[row]))
+
+    def warn(self, row: int, cause: str) -> None:
+        warn(self.path, cause, int(self.lines[row]))
 
     def refuse(self, bad: Flags, cause: str) -> None:
         """Raise the error of the first row that has a flag set, in any of its columns."""
@@ -87,4 +90,4 @@ class Table:
                 self.cells[name][row] = ""
                 if name in self.values:
                     self.values[name][row] = math.nan
-        warn(self.path, f"{causes[first]}. So {outcome}", self.lines[first])
+        self.warn(first, f"{causes[first]}. So {outcome}")

@@ -7,7 +7,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pb_controller.files.tables.grid import MAX_CELLS, MAX_COLUMNS, Row, Sheet
+from pb_controller.files.tables.grid import MAX_CELLS, MAX_COLUMNS, Sheet
+from pb_controller.files.tables.rows import Row
 from pb_proto.errors import InputError
 
 MAX_UNPACKED_MB = 128

@@ -26,13 +26,23 @@ def write_table(
     That changes ids, so it is for reports and not for tables that are read again.
     """
     if isinstance(target, Path):
-        text = io.StringIO()
-        write_table(text, header, rows, spreadsheet_safe=spreadsheet_safe)
-        write_output(target, text.getvalue().encode())
+        write_output(target, table_bytes(header, rows, spreadsheet_safe=spreadsheet_safe))
         return
     writer = csv.writer(target, lineterminator="\n")
     writer.writerow([_cell(heading, spreadsheet_safe) for heading in header])
-    writer.writerows([_cell(value, spreadsheet_safe) for value in row] for row in rows)
+    unchanged = {int, float} if spreadsheet_safe else {int, float, str}
+    writer.writerows(
+        row if unchanged.issuperset(map(type, row)) else [_cell(v, spreadsheet_safe) for v in row]
+        for row in rows
+    )
+
+
+def table_bytes(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], *, spreadsheet_safe: bool = False
+) -> bytes:
+    text = io.StringIO()
+    write_table(text, header, rows, spreadsheet_safe=spreadsheet_safe)
+    return text.getvalue().encode()
 
 
 def _cell(value: Any, spreadsheet_safe: bool) -> Any:
