@@ -107,6 +107,20 @@ def test_a_file_that_was_only_just_made_is_empty_and_not_damaged(tmp_path, slots
     assert not Books(site).write(slots[:2]).events
 
 
+def test_recovery_uses_the_loaded_site_only_if_it_is_the_stored_one(tmp_path, slots):
+    site = small_site(tmp_path)
+    Books(site).write(slots[:5])
+    moved = replace(site.devices, position_m=np.nextafter(site.devices.position_m, 9))
+    for loaded, same in (
+        (small_site(tmp_path), True),
+        (replace(site, devices=moved), False),
+        (small_site(tmp_path, radio={"path_loss_exponent": 3}), False),
+    ):
+        found = Recorder(site.settings.state_dir, pytest.fail).recover(lambda: None, loaded)
+        assert (found.site is loaded) == same
+        assert_same_knowledge(found.state, slots[4][2])
+
+
 def test_replay_is_identical_or_names_the_first_difference(tmp_path, slots):
     site = small_site(tmp_path)
     Books(site).write(slots[:20])
@@ -431,6 +445,17 @@ def test_packing_is_exact_and_refuses_other_bytes(numbers, text, junk):
     assert (items["numbers"].tobytes(), items["text"]) == (np.array(numbers).tobytes(), text)
     with pytest.raises(Damaged):
         unpack(junk)
+
+
+def test_packing_takes_large_strided_and_empty_arrays():
+    table = np.random.default_rng(0).random((100_000, 3))
+    given = {
+        "table": table.T,
+        "column": table[:, 1],
+        "none": table[:0],
+        "text": np.array(["", "ä"]),
+    }
+    np.testing.assert_equal(unpack(pack(given)), given)
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))

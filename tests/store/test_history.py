@@ -262,6 +262,14 @@ def test_a_kill_loses_no_slot_and_the_gap_is_an_outage(tmp_path):
         assert [row["duration_s"] for row in history(tmp_path, *in_the_gap)["timeline"]] == [3600]
 
 
+def test_an_orderly_start_reads_no_slot_back_from_the_journal(tmp_path):
+    with mock.patch.object(checkpoints, "unpack", wraps=checkpoints.unpack) as unpack:
+        daemon = Daemon(small_site(tmp_path)).run(3).stop()
+        daemon.start()
+        daemon.run(3).lose_journal()
+    assert (unpack.call_count, history(tmp_path)["report"]["slots"]) == (0, 6)
+
+
 @pytest.mark.parametrize("step_s", [-20 * 60, -50 * 365 * DAY_S, 10 * 365 * DAY_S])
 def test_a_step_of_the_clock_is_told_and_loses_nothing(tmp_path, step_s):
     daemon = Daemon(small_site(tmp_path)).run(20)

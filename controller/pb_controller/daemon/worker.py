@@ -115,7 +115,7 @@ class Worker:
 
     def _recover(self) -> None:
         self._recorder.start_afresh()
-        found = self._recorder.recover(self._beat)
+        found = self._recorder.recover(self._beat, self._reader.first.site)
         age_s = 0.0 if found is None else time.time() - found.unix_s
         self._feed(io.StateRecovered(found, age_s, self._holds.overrides()))
 

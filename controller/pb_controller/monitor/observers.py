@@ -6,6 +6,7 @@ A fault in here is logged and passed over: it must never cost a slot, or a stop.
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import structlog
 
@@ -62,6 +63,9 @@ class Observers:
     def slot_done(self, outcome: Outcome, summary: Summary, new_events: Counter[str]) -> None:
         """`outcome.site` is a new object after a reload or a move."""
         with _harmless():
+            # The outcome is kept through the next solve. Only its events need the state before it,
+            # which takes about 1 kB a device.
+            outcome = replace(outcome, explainer=replace(outcome.explainer, before=outcome.state))
             TALLY.add(outcome, summary, new_events)
             self._tree.slot_done(outcome, summary)
 

@@ -29,6 +29,10 @@ _OWN_LAYOUT = ("settings", "curves", "voltage_tables", "measured_gains")
 
 
 def pack_checkpoint(site: Site, state: State) -> bytes:
+    return pack(_site_items(site) | flatten(state, "state"))
+
+
+def _site_items(site: Site) -> dict[str, Any]:
     items: dict[str, Any] = {"format": FORMAT_VERSION}
     for entry in fields(site):
         if entry.name not in _OWN_LAYOUT:
@@ -41,7 +45,7 @@ def pack_checkpoint(site: Site, state: State) -> bytes:
         for name, curve in site.curves.items()
         if isinstance(curve, MeasuredCurve)
     }
-    return pack(items | flatten(state, "state"))
+    return items
 
 
 class Checkpoint:
@@ -55,6 +59,11 @@ class Checkpoint:
             self.beacon_ids: tuple[str, ...] = tuple(self.items["beacons.ids"])
         except KeyError as error:
             raise Damaged(f"a checkpoint lacks {error.args[0]}") from None
+
+    def is_of(self, site: Site) -> bool:
+        """Whether `site` is the stored one, to the bit."""
+        stored = {name: item for name, item in self.items.items() if not name.startswith("state.")}
+        return pack(stored) == pack(_site_items(site))
 
     @cached_property
     def settings(self) -> Settings:

@@ -114,9 +114,7 @@ class Journal(Database):
         """A block with a checkpoint first makes room, within the same transaction."""
         # A block that beacons will hold must survive a power cut: its loss would look like fraud.
         with self.transaction(synced=sealing is not None):
-            head = self.head()
-            height = head.height + 1 if head else 1
-            first = head.header.first if head else 1
+            height, first, previous = self._next_place()
             if checkpoint:
                 kept_bytes = _KEPT_SHARE * max_bytes - len(checkpoint) - len(body)
                 first = self._prune(kept_bytes, first, height)
@@ -125,7 +123,7 @@ class Journal(Database):
                 slot=slot,
                 time=round(unix_s, 3),
                 first=first,
-                previous=head.hash if head else NO_HASH,
+                previous=previous,
                 body=digest(body),
                 checkpoint=digest(checkpoint) if checkpoint else None,
                 statements=sealing.statements if sealing else None,
@@ -150,6 +148,14 @@ class Journal(Database):
                 "WHERE height = ?",
                 ((row, bytes.fromhex(signature), height) for height, row, signature in signatures),
             )
+
+    def _next_place(self) -> tuple[int, int, str]:
+        """The next header's `height`, `first` and `previous`. Unlike `head`, it reads no body."""
+        query = """SELECT height, CAST(header AS BLOB), CAST(hash AS TEXT) FROM block
+            ORDER BY height DESC LIMIT 1"""
+        for height, header_bytes, block_hash in self._db.execute(query).fetchall():
+            return height + 1, _decode_header(height, header_bytes).first, block_hash
+        return 1, 1, NO_HASH
 
     def _prune(self, kept_bytes: float, first: int, next_height: int) -> int:
         """Drop the oldest checkpoints with their blocks; return the lowest height that is kept."""

@@ -4,6 +4,7 @@ Deflated: one line of JSON, `{"values": {...}, "arrays": [[name, dtype, shape], 
 each array's bytes in that order.
 """
 
+import io
 import json
 import math
 import zlib
@@ -17,6 +18,8 @@ import numpy as np
 
 Part = TypeVar("Part")
 
+_CHUNK_BYTES = 1 << 20  # deflated at once, so that a large site's state is never copied whole
+
 
 class Damaged(Exception):
     """Stored bytes are not what was written."""
@@ -29,8 +32,15 @@ def pack(items: Mapping[str, Any]) -> bytes:
         "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
     }
     line = json.dumps(head, separators=(",", ":"), default=np.generic.item) + "\n"
-    parts = [line.encode(), *(array.tobytes() for array in arrays.values())]
-    return zlib.compress(b"".join(parts), level=1)
+    deflater = zlib.compressobj(level=1)
+    packed = io.BytesIO()
+    packed.write(deflater.compress(line.encode()))
+    for array in arrays.values():
+        raw = array.ravel().view(np.uint8).data
+        for start in range(0, len(raw), _CHUNK_BYTES):
+            packed.write(deflater.compress(raw[start : start + _CHUNK_BYTES]))
+    packed.write(deflater.flush())
+    return packed.getvalue()
 
 
 def unpack(packed: bytes) -> dict[str, Any]:

@@ -39,13 +39,13 @@ class Recorder:
         self._slots_left = 0  # until the next checkpoint
         self._bytes_left = 0.0
 
-    def recover(self, alive: Callable[[], None]) -> Recovered | None:
+    def recover(self, alive: Callable[[], None], loaded: Site | None = None) -> Recovered | None:
         """The state after the last slot; from a damaged journal, after the last sound one."""
         found = None
         try:
             if self._path.exists():
                 with closing(Journal(self._path)) as journal:
-                    for reached in retrace(journal):
+                    for reached in retrace(journal, loaded):
                         found = reached
                         alive()
         except _FAILURES as error:

@@ -36,14 +36,16 @@ class Replayed:
     user_policy: str | None = None
 
 
-def retrace(journal: Journal) -> Iterator[Recovered]:
-    """The state after each slot since the newest checkpoint. Its setpoints stand in for solving."""
+def retrace(journal: Journal, loaded: Site | None = None) -> Iterator[Recovered]:
+    """The state after each slot since the newest checkpoint. Its setpoints stand in for solving.
+
+    The `loaded` site takes the place of an equal stored one, whose gains would be worked out again.
+    """
     start = None
     for block in journal.blocks(journal.checkpoint_height()):
         block.check()
         if block.checkpoint is not None:
-            checkpoint = Checkpoint(block.checkpoint)
-            start = (checkpoint.site, checkpoint.state)
+            start = _site_and_state(Checkpoint(block.checkpoint), loaded)
         record = SlotRecord.unpacked(block.body)
         site, state = _start_of(block, record, start)
         seen = observe(site, state, record.inputs)
@@ -83,6 +85,11 @@ def replay(journal: Journal) -> Iterator[Replayed]:
             start = (seen.site, _after(seen, record.setpoints))
             difference = _difference(record, seen, record.setpoints)
             yield Replayed(record, block.header.time, difference, user_policy=policy)
+
+
+def _site_and_state(checkpoint: Checkpoint, loaded: Site | None) -> tuple[Site, State]:
+    site = loaded if loaded is not None and checkpoint.is_of(loaded) else checkpoint.site
+    return site, checkpoint.state
 
 
 def _start_of(

@@ -101,13 +101,13 @@ class HistoryWriter:
         return self._file
 
     def _catch_up(self, roller: Roller, present: Slot, budget_s: float) -> None:
-        """Take journalled slots in order. The present one is the last of them."""
+        """Take the journal's earlier slots in order, and then the present one."""
         give_up_at = time.monotonic() + budget_s
         taken = 0
         while self._behind:
             # A backlog from an earlier call sees the journal as it was then.
             is_current = self._backlog is None
-            self._backlog = self._backlog or _slots_after(self._state_dir, roller.last)
+            self._backlog = self._backlog or _slots_between(self._state_dir, roller.last, present)
             for slot in self._backlog:
                 roller.add(slot)
                 taken += 1
@@ -115,8 +115,7 @@ class HistoryWriter:
                     return
             self._backlog = None
             self._behind = not is_current
-        if not taken or roller.last is None or roller.last.last_slot != present.record.inputs.slot:
-            roller.add(present)  # The journal failed to take it.
+        roller.add(present)
 
     def _save(self) -> None:
         roller = self._roller
@@ -172,10 +171,15 @@ class HistoryWriter:
         self._file = None
 
 
-def _slots_after(state_dir: Path, last: Summary | None) -> Generator[Slot, None, None]:
+def _slots_between(
+    state_dir: Path, last: Summary | None, present: Slot
+) -> Generator[Slot, None, None]:
     """It ends early if the journal cannot be read: telling of that is the recorder's job."""
     path = state_dir / journal_file.FILE_NAME
     unreadable = suppress(sqlite3.Error, OSError, Damaged, InputError)
     with unreadable, closing(journal_file.Journal(path)) as journal:
-        if headers := headers_after(journal, last):
+        headers = headers_after(journal, last)
+        if headers and headers[0].slot == present.record.inputs.slot:
+            del headers[0]  # So an orderly start reads no checkpoint, which may be large.
+        if headers:
             yield from JournalledSlots(journal, headers[-1].height, headers[0].height)
