@@ -9,6 +9,8 @@ venv=/opt/pb-controller
 config=/etc/pb-controller
 state=/var/lib/pb-controller
 units=/etc/systemd/system
+# Whatever a site can need in order to be read, run and driven.
+extras=ledger,xlsx,dxf,llrp,scpi
 # Not whichever is first on the PATH: the service cannot see into home folders.
 python=${PYTHON:-/usr/bin/python3}
 
@@ -33,7 +35,7 @@ install_packages() {
 
 install_program() {
     [ -x $venv/bin/pip ] || "$python" -m venv $venv
-    $venv/bin/pip install --quiet -c "$source_dir/constraints.txt" "${source_dir}[ledger,xlsx,llrp,scpi]"
+    $venv/bin/pip install --quiet -c "$source_dir/constraints.txt" "${source_dir}[$extras]"
     ln -sf $venv/bin/pbctl $venv/bin/pbemu /usr/local/bin/
     install -D -m 644 "$here/pb-controller.sysusers" /etc/sysusers.d/pb-controller.conf
     systemd-sysusers /etc/sysusers.d/pb-controller.conf
@@ -78,9 +80,11 @@ install_broker() {
 install_units() {
     install -m 644 "$here"/*.service $units/
     systemctl daemon-reload
+    if [ "$services" = pb-agent ]; then systemctl disable --quiet --now pb-controller; fi
     for service in $services; do
-        systemctl enable --quiet "$service"
         systemctl restart "$service" || fail 1 "$service did not start: see journalctl -u $service"
+        # Only now: a service that cannot start here would otherwise fail every later upgrade.
+        systemctl enable --quiet "$service"
     done
 }
 
@@ -102,6 +106,9 @@ for argument; do
     *) [ -z "$site" ] || fail 2 "$usage" && site=${argument%/site.toml} ;;
     esac
 done
+if [ "$services" != pb-controller ] && [ -z "$site" ] && [ ! -e $config/site.toml ]; then
+    fail 2 "name a site: the agent needs beacons with a driver, and the demo site has none"
+fi
 [ -z "$site" ] || [ -f "$site/site.toml" ] || fail 2 "$site is not a folder with a site.toml"
 [ "$(id -u)" -eq 0 ] || fail 1 "run this as root"
 [ -d /run/systemd/system ] || fail 1 "this machine was not booted with systemd"
