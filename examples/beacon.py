@@ -53,8 +53,10 @@ class Lease:
         self.began_at = 0.0
         self.ends_at = math.inf  # while no lease is in force
         self.stopped = False
-        # Where the newest setpoint came from. `run` names one spell of one controller.
-        self.slot = self.run = self.term = None
+        # Where the newest setpoint came from. Each takeover by a controller has a new `run`.
+        self.slot = None
+        self.run = None
+        self.term = None
         self.last_slot_of_run = {}  # of former runs
 
     def renew(self, setpoint: dict, now: float) -> str:
@@ -122,14 +124,14 @@ class Lease:
 
 def serve(client: mqtt.Client, own_topic: str, inbox: queue.Queue, lease: Lease) -> None:
     """On the main thread, so that a lease ends on time whatever the network does."""
-    state = None
+    state = None  # what to publish on `state`, once the transmitter has been set
     while True:
         if time.monotonic() >= lease.ends_at:
             lease.end()
             state = {"failsafe": True}
         power_w, lasts_s = lease.output(time.monotonic())
         set_power(power_w)
-        if state is not None:  # only now is it true
+        if state is not None:
             state |= {"slot": lease.slot, "power_w": lease.power_w, "duty": lease.duty}
             state |= {"run": lease.run, "term": lease.term}
             client.publish(f"{own_topic}/state", json.dumps(state))
@@ -159,7 +161,8 @@ def main() -> None:
     root = f"pb/{options.site}"
     inbox = queue.Queue()
     own = f"{root}/beacon/{options.id}"
-    online, offline = (json.dumps({"state": state}) for state in ("online", "offline"))
+    online = json.dumps({"state": "online"})
+    offline = json.dumps({"state": "offline"})
 
     def connected(client, _data, _flags, reason, _properties):
         print(f"broker: {reason}", file=sys.stderr)
@@ -183,7 +186,7 @@ def main() -> None:
     try:
         serve(client, own, inbox, Lease(options.max_power_w, options.failsafe_w))
     finally:
-        set_power(0.0)  # leaving without a goodbye makes the broker send the will
+        set_power(0.0)  # exiting without DISCONNECT makes the broker publish `offline`
 
 
 if __name__ == "__main__":
