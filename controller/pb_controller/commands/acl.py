@@ -1,5 +1,6 @@
 """`pbctl acl`."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -11,21 +12,23 @@ def command(
     site: SiteArgument,
     gateways: Annotated[
         list[str] | None,
-        typer.Option("--gateway", metavar="ID", help="Admit this gateway; repeat for more."),
+        typer.Option("--gateway", metavar="ID", help="Add a user for this gateway; repeatable."),
     ] = None,
     devices: Annotated[
         bool, typer.Option(help="Give each device a user; not needed if all use gateways.")
     ] = True,
     emulator: Annotated[
-        bool, typer.Option("--emulator", help="Add a user that can speak for every node.")
+        bool, typer.Option("--emulator", help="Add one user for all emulated nodes.")
     ] = False,
     prefix: Annotated[
-        str, typer.Option(help="Start this site's user names with this, on a shared broker.")
+        str, typer.Option(help="A prefix for the user names, if several sites share a broker.")
     ] = "",
     set_: SetOption = None,
 ) -> None:
-    """Print a Mosquitto ACL: nodes speak only for themselves, and only the controller commands."""
-    import sys
+    """Print a Mosquitto access list (ACL) for the site.
+
+    With it, each node can publish only its own topics, and only the controller can set a power.
+    """
 
     from pb_controller.agent.equipment import plug_topics
     from pb_controller.files.acl import mosquitto_acl, site_users

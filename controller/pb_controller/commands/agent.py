@@ -19,7 +19,7 @@ def command(
     ids: Annotated[
         list[str] | None,
         typer.Option(
-            "--id", help="Drive this beacon; repeat for more. Default: all with a driver."
+            "--id", metavar="ID", help="Drive this beacon; repeatable. Default: all with a driver."
         ),
     ] = None,
     host: HostOption = None,
@@ -27,7 +27,10 @@ def command(
     speed: SpeedOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Drive the beacons that have a driver: plugs, RFID readers and signal generators."""
+    """Switch real transmitters as the controller commands: plugs, RFID readers, generators.
+
+    It serves the beacons that have a `driver` in the site. Run it beside `pbctl run`.
+    """
     from pb_controller.agent.equipment import driven_rows
     from pb_controller.agent.service import Agent
     from pb_controller.files.load import load_site

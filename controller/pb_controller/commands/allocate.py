@@ -21,7 +21,8 @@ _PERCENT = ("battery_pct", "soc_pct", "state_of_charge_pct", "level_pct", "perce
 def command(
     site_path: SiteArgument,
     batteries: Annotated[
-        Path, typer.Option(help="A table of id and energy_j, voltage_v or charge_pct.")
+        Path,
+        typer.Option(metavar="TABLE", help="Columns: id, and energy_j, voltage_v or charge_pct."),
     ],
     policy: Annotated[
         str | None, typer.Option(help="predictive, lp, approx, or your own as MODULE:NAME.")
@@ -29,19 +30,21 @@ def command(
     as_json: JsonOption = False,
     set_: SetOption = None,
 ) -> None:
-    """Work out one slot's beacon powers from a table of batteries, with no broker."""
+    """Compute the beacons' powers once, from a table of battery readings. Needs no broker."""
     from pb_controller.core.explain import Trouble
     from pb_controller.core.inputs import Inputs
     from pb_controller.core.slot import run_slot
     from pb_controller.core.state import initial_state
     from pb_controller.files.load import load_site
+    from pb_controller.planning.wording import counted
     from pb_controller.plugins.loading import running_policy
     from pb_controller.solvers.solve import preload
 
     site = load_site(site_path, overrides(set_, control__policy=policy))
     reports = _read_batteries(batteries, site)
     if missing := len(site.devices) - len(reports.device):
-        typer.echo(f"{missing} devices are not in {batteries}, and count as never heard", err=True)
+        note = f"{batteries} has no reading for {counted(missing, 'device')}: taken as never heard"
+        typer.echo(note, err=True)
     preload(len(site.devices), len(site.beacons))
     with running_policy(site.settings) as chosen_policy:
         started = time.perf_counter()
@@ -70,15 +73,18 @@ def command(
             "optimality_gap": outcome.gap,
             "solve_s": solve_s,
         }
-        return print(json.dumps(result))
-    print(f"{setpoints.mean_w.sum():.4g} W in all; {len(short)} devices short; {solve_s:.3f} s")
+        print(json.dumps(result))
+        return
+    print(
+        f"{setpoints.mean_w.sum():.4g} W in all; {counted(len(short), 'device')} short of energy; "
+        f"solved in {solve_s:.3f} s"
+    )
     for name, level_w, duty in beacons[:_MAX_LINES]:
         print(f"  {name}  {level_w:.4f} W" + f" for {duty:.0%} of the slot" * (duty < 1))
     for name, reason in reasons.items():
         print(f"  {name} is {reason}")
     if max(len(beacons), len(short)) > _MAX_LINES:
         print("  ... --json lists them all")
-    return None
 
 
 def _read_batteries(path: Path, site: "Site") -> "Reports":

@@ -1,6 +1,8 @@
 """`pbctl commission`."""
 
 import math
+import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -22,14 +24,14 @@ def command(
     site_path: SiteArgument,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The table to write. Default: gains.csv in the site."),
+        typer.Option("--output", "-o", help="The table to write. Default: SITE/gains.csv."),
     ] = None,
     ids: Annotated[
         list[str] | None,
-        typer.Option("--id", help="Measure this beacon; repeat for more. Default: all."),
+        typer.Option("--id", metavar="ID", help="Measure this beacon; repeatable. Default: all."),
     ] = None,
     slots: Annotated[
-        int, typer.Option(min=1, max=1000, help="Slots of readings at each power.")
+        int, typer.Option(min=1, max=1000, help="How many slots to measure at each power.")
     ] = 5,
     timeout: TimeoutOption = 10.0,
     host: HostOption = None,
@@ -37,9 +39,11 @@ def command(
     speed: SpeedOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Measure link gains: raise one beacon at a time, through the running controller."""
-    import os
-    from functools import partial
+    """Measure how much of each beacon's power reaches each device.
+
+    The running controller switches on one beacon at a time, and the devices' reports give the
+    gains. With the default settings this takes 42 minutes for each beacon.
+    """
 
     from pb_controller.agent.commission import Commissioning
     from pb_controller.agent.interrupt import signals_interrupt

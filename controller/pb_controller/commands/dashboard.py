@@ -19,15 +19,17 @@ def command(
     listen: Annotated[
         str, typer.Option(help="The address to serve on. The page has no login.")
     ] = "127.0.0.1",
-    http_port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free one.")] = 8080,
+    http_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The page's port; 0 takes a free one.")
+    ] = 8080,
     allow_host: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Also answer to this host name.")
+        list[str] | None, typer.Option(metavar="NAME", help="Also accept this host name in URLs.")
     ] = None,
     host: HostOption = None,
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Serve a live, read-only web page of a site. It prints the address."""
+    """Serve a live, read-only web page of a running site, and print its address."""
     from pb_controller.monitor.dashboard.server import Dashboard, host_check
     from pb_controller.monitor.web import WebServer
     from pb_controller.process.logs import configure_logs

@@ -17,19 +17,23 @@ def command(
     site: SiteArgument,
     start: Annotated[
         str | None,
-        typer.Option("--from", metavar="TIME", help="Such as yesterday or 2030-01-01T08:00Z."),
+        typer.Option("--from", metavar="TIME", help="The start: yesterday, 2030-01-01T08:00Z, ..."),
     ] = None,
     end: Annotated[
-        str | None, typer.Option("--to", metavar="TIME", help="Up to, but not including, this.")
+        str | None, typer.Option("--to", metavar="TIME", help="The end, which is not included.")
     ] = None,
     from_slot: Annotated[int, typer.Option(min=0, help="The first slot.")] = 0,
     to_slot: Annotated[int | None, typer.Option(min=0, help="The last slot.")] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A file, in place of stdout.")
+        Path | None, typer.Option("--output", "-o", help="The file to write. Default: stdout.")
     ] = None,
     set_: SetOption = None,
 ) -> None:
-    """Energy radiated by each beacon and delivered to each device over a period, as CSV."""
+    """Print as CSV the energy that each beacon radiated and each device received.
+
+    The figures come from the journal, after its hashes and signatures are checked. For periods
+    longer than the journal keeps, use `pbctl history --report`.
+    """
     from pb_controller.files.load import load_settings, site_file
     from pb_controller.files.tables.writer import write_table
     from pb_controller.ledger.audit import Auditor

@@ -30,9 +30,10 @@ def command(
     as_json: JsonOption = False,
     set_: SetOption = None,
 ) -> None:
-    """Try the site's foreign mappings on a sample message: what it yields, or why not.
+    """Show how the site reads a sample message from Zigbee2MQTT, ChirpStack or the like.
 
-    Needs no broker. Exits 1 if the message yields no usable reading.
+    It applies the site file's `foreign` entries, and needs no broker.
+    Exits 1 if the message yields no usable reading.
     """
     from pb_controller.files.foreign import ForeignReader
     from pb_controller.files.load import load_site

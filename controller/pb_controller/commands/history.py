@@ -39,7 +39,7 @@ class Step(StrEnum):
 def command(
     site_path: SiteArgument,
     node: Annotated[
-        str | None, typer.Argument(metavar="ID", help="A device or a beacon; else the whole site.")
+        str | None, typer.Argument(metavar="ID", help="A device or beacon. Default: the site.")
     ] = None,
     start: Annotated[
         str | None,
@@ -47,35 +47,36 @@ def command(
             "--from",
             "--since",
             metavar="TIME",
-            help="Such as yesterday, '3 hours ago', 22:00 or 2030-01-31. A day back if absent.",
+            help="The start: yesterday, '3 hours ago', 22:00, 2030-01-31, ... "
+            "Default: a day before the end.",
         ),
     ] = None,
     end: Annotated[
         str | None,
-        typer.Option("--to", "--until", metavar="TIME", help="Up to, but not including, this."),
+        typer.Option("--to", "--until", metavar="TIME", help="The end, which is not included."),
     ] = None,
     during: Annotated[
         str | None,
-        typer.Option(metavar="PERIOD", help="Such as 'last night', 'last month' or 2030-01."),
+        typer.Option(metavar="PERIOD", help="A whole period: 'last night', 'last month', 2030-01."),
     ] = None,
     every: Annotated[
-        Step | None, typer.Option(help="The span of a sample; chosen to suit if absent.")
+        Step | None, typer.Option(help="One row for each of these. Default: to suit the period.")
     ] = None,
     only_report: Annotated[
         bool, typer.Option("--report", help="Only energy, cost and availability: no timeline.")
     ] = False,
     tariff: Annotated[
-        float | None, typer.Option(metavar="PRICE", help="Of a kWh from the supply.")
+        float | None, typer.Option(metavar="PRICE", help="The price of a kWh of mains power.")
     ] = None,
     as_json: JsonOption = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV, for spreadsheets.")] = False,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="A .png, .svg, .pdf, .csv, .json or .txt file."),
+        typer.Option("--output", "-o", help="Write a .png, .svg, .pdf, .csv, .json or .txt file."),
     ] = None,
     set_: SetOption = None,
 ) -> None:
-    """What happened: readings, powers, outages and events, and a period's energy and cost."""
+    """Show past readings, powers, outages and events, and the energy used and its cost."""
     from pb_controller.files.load import load_settings, load_site, site_file
     from pb_controller.files.output import write_output
     from pb_controller.store.history.report import make_report
@@ -88,7 +89,7 @@ def command(
     timeline = _read(settings, node, (start, end, during), every, _MAX_SAMPLES[output_format])
     try:
         site = load_site(site_path, given)
-    except InputError as error:  # The past is worth most when something is broken.
+    except InputError as error:  # A broken table must not hide the history.
         site = None
         timeline.notes.append(f"Supply energy and cost are left out: {error}")
     if node is not None and timeline.node_type is None:
@@ -141,7 +142,7 @@ def _read(
         step = finest_step(past, max_samples) if every is None else every.value
         timeline = make_timeline(past, node, step)
     if timeline.summary is None:
-        newest = "" if newest_unix_s is None else f" The newest is of {show_local(newest_unix_s)}."
+        newest = "" if newest_unix_s is None else f" The last was at {show_local(newest_unix_s)}."
         timeline.notes.append(f"No slot was recorded in this period.{newest}")
     elif newest_unix_s is not None and newest_unix_s in period:
         timeline.notes.extend(_stale_note(newest_unix_s, period, settings))

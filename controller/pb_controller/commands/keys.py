@@ -13,10 +13,12 @@ _FOLDER_NAME = "keys"
 def command(
     site_path: SiteArgument,
     all_devices: Annotated[
-        bool, typer.Option("--devices", help="Give every device a key. Its reports then need it.")
+        bool,
+        typer.Option("--devices", help="Give every device a key, to authenticate its reports."),
     ] = False,
     devices: Annotated[
-        list[str] | None, typer.Option("--device", metavar="ID", help="Only this one; repeatable.")
+        list[str] | None,
+        typer.Option("--device", metavar="ID", help="Give this device a key; repeatable."),
     ] = None,
     renew: Annotated[
         list[str] | None,
@@ -24,7 +26,10 @@ def command(
     ] = None,
     set_: SetOption = None,
 ) -> None:
-    """Make the keys that a site lacks, and turn countersigning on. Safe to run again."""
+    """Make the keys with which the controller and the beacons sign the journal.
+
+    It also turns signing on in the site file. Running it again adds only the missing keys.
+    """
     from pb_controller.files.load import load_site, site_file
     from pb_controller.ledger.keygen import make_keys, turn_on
 

@@ -15,9 +15,11 @@ _UNITS_S = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 def command(
     site: SiteArgument,
     beacon: Annotated[str, typer.Argument(metavar="BEACON", help="The beacon's id.")],
-    power_w: Annotated[float | None, typer.Argument(metavar="WATTS", help="Its power.")] = None,
+    power_w: Annotated[
+        float | None, typer.Argument(metavar="WATTS", help="The power to hold it at.")
+    ] = None,
     length: Annotated[
-        str, typer.Option("--for", metavar="TIME", help="Such as 90s, 15m or 2h; at most 7d.")
+        str, typer.Option("--for", metavar="TIME", help="How long: 90s, 15m, 2h, ... up to 7d.")
     ] = "15m",
     release: Annotated[bool, typer.Option("--release", help="End its override early.")] = False,
     timeout: TimeoutOption = 10.0,
@@ -25,7 +27,10 @@ def command(
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Hold one beacon at a power for a while, within the site's limits; the others make up."""
+    """Hold one beacon at a fixed power for a while.
+
+    The site's limits still apply, and the other beacons make up the difference.
+    """
     from pb_controller.monitor.console.session import ask, make_request
 
     if release == (power_w is not None):

@@ -18,7 +18,10 @@ def command(
     show: Annotated[bool, typer.Option("--show", help="Print each slot as a JSON line.")] = False,
     set_: SetOption = None,
 ) -> None:
-    """Run the journal through the core again: identical setpoints, or the first difference."""
+    """Recompute every slot in the journal, and check that the decisions come out the same.
+
+    Exits 1 at the first difference.
+    """
     from pb_controller.files.load import load_settings, site_file
     from pb_controller.store.journal import reading_journal
     from pb_controller.store.replay import replay

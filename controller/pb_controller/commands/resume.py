@@ -11,7 +11,7 @@ def command(
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """End an emergency stop. Only a running controller can."""
+    """End an emergency stop. The controller must be running."""
     from pb_controller.monitor.console.session import ask, make_request
 
     settings = read_settings(site, host, port, set_)

@@ -22,16 +22,19 @@ if TYPE_CHECKING:
 def command(
     site: SiteArgument,
     policy: Annotated[
-        str | None, typer.Option(help="predictive, lp, approx, or your own as module:name.")
+        str | None, typer.Option(help="predictive, lp, approx, or your own as MODULE:NAME.")
     ] = None,
     host: HostOption = None,
     port: PortOption = None,
     speed: SpeedOption = None,
-    state_dir: Annotated[str | None, typer.Option(help="Where to keep state and journal.")] = None,
+    state_dir: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Where to keep journal and history. Default: SITE/state."),
+    ] = None,
     set_: SetOption = None,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every slot.")] = False,
 ) -> None:
-    """Control a site until SIGTERM or Ctrl-C. SIGHUP reloads its files."""
+    """Run the controller, until Ctrl-C or SIGTERM. SIGHUP reloads the site's files."""
     # Until the site is read there is nothing to tidy up, and nothing to reload.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))

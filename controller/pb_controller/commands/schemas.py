@@ -10,10 +10,10 @@ import typer
 def command(
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="Write one file for each into this folder."),
+        typer.Option("--output", "-o", help="Write each schema to a file in this folder."),
     ] = None,
 ) -> None:
-    """Print the JSON Schema of every MQTT payload, by name."""
+    """Print the JSON Schema of every MQTT payload."""
     from pb_controller.files.output import write_output
     from pb_controller.monitor.schemas import SUFFIX, payload_schemas
 

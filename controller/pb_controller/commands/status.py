@@ -11,14 +11,15 @@ from pb_controller.process.cli import HostOption, JsonOption, PortOption, SetOpt
 def command(
     site: SiteArgument,
     node: Annotated[
-        str | None, typer.Argument(metavar="ID", help="Explain this device or beacon.")
+        str | None, typer.Argument(metavar="ID", help="Show this device or beacon in detail.")
     ] = None,
-    watch: Annotated[bool, typer.Option("--watch", help="Keep it up to date.")] = False,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep updating, until Ctrl-C.")] = False,
     as_json: JsonOption = False,
     strict: Annotated[
         bool,
         typer.Option(
-            "--strict", help="Also exit 1 in a stop, or if a node is in trouble or unheard."
+            "--strict",
+            help="Also exit 1 during an emergency stop, or if a node is in trouble or not heard.",
         ),
     ] = False,
     timeout: TimeoutOption = 3.0,
@@ -26,7 +27,10 @@ def command(
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Show a running site, or one node of it. Exits 0 while slots complete, and 1 otherwise."""
+    """Show the state of a running site, or of one device or beacon.
+
+    Exits 0 if a controller is running the site and completing its slots, and 1 otherwise.
+    """
     from pb_controller.monitor.console.status import StatusCheck
     from pb_controller.monitor.console.view import is_all_well
 

@@ -23,10 +23,10 @@ def command(
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Emergency stop: all beacons to zero now, and until `pbctl resume`.
+    """Emergency stop: switch every beacon off now, and keep it off until `pbctl resume`.
 
-    It works with a broken site file. Exits 0 once the controller holds the stop and every beacon
-    has confirmed it.
+    It works even if the site file is broken.
+    Exits 0 only if the controller and every beacon have confirmed the stop.
     """
     from pb_controller.files.salvage import salvage_settings
     from pb_controller.monitor.console.stop import emergency_stop

@@ -1,5 +1,6 @@
 """`pbctl try`."""
 
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -14,15 +15,22 @@ def command(
     beacon: Annotated[str, typer.Argument(metavar="BEACON", help="The beacon's id.")],
     power_w: Annotated[
         float | None,
-        typer.Option("--power", metavar="WATTS", help="Default: its lowest level from 1% up."),
+        typer.Option(
+            "--power",
+            metavar="WATTS",
+            help="The power to try. Default: its lowest level that is at least 1% of full power.",
+        ),
     ] = None,
     timeout: TimeoutOption = 10.0,
     host: HostOption = None,
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Try one beacon's driver at low power: on, read back, the lease's end, off. It radiates."""
-    from functools import partial
+    """Test one real transmitter. It radiates twice, for up to 2 s each time.
+
+    This checks that it switches on, that its own timer switches it off, and that it stays off.
+    A transmitter behind a plug radiates at full power.
+    """
 
     from pb_controller.agent.equipment import driven_rows
     from pb_controller.agent.interrupt import signals_interrupt

@@ -23,21 +23,28 @@ if TYPE_CHECKING:
 def command(
     site_path: SiteArgument,
     ask: Annotated[
-        bool, typer.Option("--heads", help="Compare with the beacons' heads on the broker.")
+        bool,
+        typer.Option(
+            "--heads", help="Also compare with each beacon's head: the last block that it was sent."
+        ),
     ] = False,
     heads_file: Annotated[
-        Path | None, typer.Option(help="Compare with heads saved by `mosquitto_sub -v`.")
+        Path | None, typer.Option(help="The same, with heads saved by `mosquitto_sub -v`.")
     ] = None,
     since: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="Excuse heads and unsigned blocks from before this."),
+        typer.Option(metavar="TIME", help="Ignore older heads, and allow older unsigned blocks."),
     ] = None,
     as_json: JsonOption = False,
     host: HostOption = None,
     port: PortOption = None,
     set_: SetOption = None,
 ) -> None:
-    """Check the journal offline, and name the first block altered, removed or reordered."""
+    """Check that the journal has not been tampered with.
+
+    Exits 1 and names the first block (one slot's record) that was altered, removed or reordered.
+    Only --heads needs the broker.
+    """
     from pb_controller.files.load import load_site
     from pb_controller.ledger.audit import Auditor, quorum
     from pb_controller.ledger.heads import fetch_heads, read_heads
@@ -65,7 +72,9 @@ def command(
     # Any set of this many beacons has one in common with every quorum.
     needed = len(site.beacons) - quorum(settings.ledger.quorum, len(site.beacons)) + 1
     if compare and len(found.heads_agreeing) < needed:
-        raise RunError(f"too few usable heads to rule out a lost final block: it takes {needed}")
+        raise RunError(
+            f"too few usable heads: it takes {needed} to show that no final block was removed"
+        )
 
 
 def _in_words(found: "Findings", compared: bool, beacons: int) -> str:
