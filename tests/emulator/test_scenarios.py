@@ -158,6 +158,14 @@ def test_a_bad_scenario_is_explained(text, cause, tmp_path):
         load_truth(hall(), tmp_path / "bad.toml", 0)
 
 
+@pytest.mark.parametrize("slot", [1, 3])
+def test_a_swapped_battery_is_in_the_report_of_its_slot(slot):
+    site = make_site([[1, 0]], [[0, 0]])
+    fault = {"kind": "battery_swapped", "device": "d0", "slot": slot, "value": 0.9}
+    *_, step = steps(site, make_truth(site, Scenario(faults=[fault]), 0), slot)
+    assert step.outcome.explainer.inputs.reports.energy_j.tolist() == [0.9]
+
+
 def test_a_table_gives_the_real_gains(tmp_path):
     table = tmp_path / "links.csv"
     table.write_text("device,beacon,gain_db\nd0,b0,-40\nd0,unused,-30\n")

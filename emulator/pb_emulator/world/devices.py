@@ -27,6 +27,7 @@ class DeviceWorld:
         self.rows = rows
         self.site = replace(truth.site, devices=truth.site.devices.take(rows))
         self.energy_j = truth.scenario.devices.start_charge * self.site.devices.capacity_j
+        self._swap_batteries_before(1)
         self.awake: Flags = self.energy_j > 0
         # Of the last slot:
         self.activity = np.full(len(rows), np.nan)
@@ -55,11 +56,15 @@ class DeviceWorld:
         packet_j = habits.draw_scale * devices.packet_j
         self.packets = np.floor(self.energy_j / np.where(packet_j > 0, packet_j, np.inf))
         self.energy_j -= self.packets * packet_j
+        self._swap_batteries_before(slot + 1)
+        self.awake = self.energy_j > BOOT_CHARGE * devices.capacity_j * ~self.awake
+
+    def _swap_batteries_before(self, slot: int) -> None:
+        devices = self.site.devices
         for fault in self.truth.scenario.faults:
             row = devices.row_of.get(fault.device or "")
-            if fault.kind == "battery_swapped" and fault.slot == slot + 1 and row is not None:
+            if fault.kind == "battery_swapped" and fault.slot == slot and row is not None:
                 self.energy_j[row] = min(fault.size, 1.0) * devices.capacity_j[row]
-        self.awake = self.energy_j > BOOT_CHARGE * devices.capacity_j * ~self.awake
 
     def _harvest_j(self, slot: int, phases: list[tuple[float, Floats]]) -> Floats:
         site = self.site
