@@ -28,7 +28,8 @@ COLOURS_ON_MAP = """() => {
   const { data } = map.getContext("2d").getImageData(0, 0, map.width, map.height);
   const count = (r, g, b) =>
     data.filter((v, n) => v == r && data[n + 1] == g && data[n + 2] == b).length;
-  return { full: count(0x1f, 0x6f, 0xd0), empty: count(0xc8, 0x42, 0x0a) };
+  const unknown = count(0x5a, 0x66, 0x78);
+  return { full: count(0x1f, 0x6f, 0xd0), empty: count(0xc8, 0x42, 0x0a), unknown };
 }"""
 # The mean place of the pixels that pass a test of their colour, in shares of the canvas.
 PLACE_ON_MAP = """(colour) => {
@@ -145,8 +146,12 @@ def test_one_empty_device_shows_among_ten_thousand_and_can_be_found(rig, page):
         **{name: base64.b64encode(values).decode() for name, values in columns.items()},
     }
     seen.send("layout", layout.encode(), retain=True)
-    seen.send("snapshot", snapshot, retain=True)
     page.goto(serve(rig)[0])
+    pixels = eventually(
+        lambda: sum((found := page.evaluate(COLOURS_ON_MAP)).values()) >= 10_000 and found
+    )
+    assert pixels["empty"] == 0  # nothing is known yet
+    seen.send("snapshot", snapshot, retain=True)
     pixels = eventually(lambda: (found := page.evaluate(COLOURS_ON_MAP))["full"] and found)
     assert pixels["full"] >= 10_000 > 100 * pixels["empty"] > 0
 

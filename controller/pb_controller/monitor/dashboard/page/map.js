@@ -3,7 +3,7 @@
 
 import { bytes, figure, floats } from "./format.js";
 import { Ground } from "./ground.js";
-import { Marks } from "./marks.js";
+import { ASSUMED, Marks } from "./marks.js";
 import { Surface, clamp, roundUp } from "./surface.js";
 
 const MARGIN_PX = 26;
@@ -52,6 +52,7 @@ export class FloorMap extends Surface {
       device: blank(layout.device_ids, layout.device_xy),
       beacon: blank(layout.beacon_ids, layout.beacon_xy),
     };
+    this.nodes.device.flags.fill(ASSUMED); // until a snapshot says what is known
     this.ground.occupied = layout.occupied_m;
     this.#measure();
     this.fit();
@@ -72,7 +73,7 @@ export class FloorMap extends Surface {
       const nodes = this.nodes[kind];
       nodes.level = bytes(columns[`${kind}_${level}`]);
       nodes.trouble = bytes(columns[`${kind}_trouble`]);
-      if (columns[`${kind}_flags`]) nodes.flags = bytes(columns[`${kind}_flags`]);
+      nodes.flags = columns[`${kind}_flags`] ? bytes(columns[`${kind}_flags`]) : nodes.flags.fill(0);
       if (columns[`${kind}_xy`]) nodes.xy = floats(columns[`${kind}_xy`]);
     }
     if (stopped) this.nodes.beacon.level.fill(0);
