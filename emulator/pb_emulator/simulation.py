@@ -20,7 +20,8 @@ from pb_emulator.world.reporting import Reporter
 from pb_emulator.world.scenario import Truth
 from pb_proto.mqtt.messages import Event
 
-SLOTS, WARM_UP_SLOTS = 720, 100
+SLOTS = 720
+WARM_UP_SLOTS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +132,14 @@ class Simulation:
             refused=self._refused,
             namings=self._namings,
         )
+
+
+def default_warm_up(slots: int) -> int:
+    return min(WARM_UP_SLOTS, slots // 2)
+
+
+def policy_failures(events: Iterable[Event]) -> list[Event]:
+    return [event for event in events if event.kind == "policy_failed"]
 
 
 def steps(site: Site, truth: Truth, slots: int, policy: Policy | None = None) -> Iterator[Step]:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from pb_controller.model.waveform import Waveform
-from pb_controller.monitor.console.view import SiteView, listen_whole_or_in_parts
+from pb_controller.monitor.console.view import SiteView
+from pb_controller.monitor.listening import listen_whole_or_in_parts
 from pb_controller.monitor.retained import large_topics
 from pb_controller.monitor.retained.safety_notes import SafetyNotes
 from pb_controller.monitor.retained.tree import RetainedTree

@@ -25,7 +25,7 @@ from pb_controller.model.arrays import Flags
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Levels
 from pb_controller.monitor.console.session import Session, wait_until
-from pb_controller.monitor.console.view import duration
+from pb_controller.monitor.console.story import duration
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.messages import (
     MAX_BATCH_BYTES,

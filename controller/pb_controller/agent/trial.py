@@ -15,7 +15,7 @@ from pb_controller.agent.drivers import TIMER_STEP_S, DriverError, keeps_lease
 from pb_controller.agent.equipment import make_driver, make_schedule, refusals
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Levels, Waveform
-from pb_controller.monitor.console.view import listen
+from pb_controller.monitor.listening import listen
 from pb_controller.safety.limits import Limits, OnAir
 from pb_controller.store.holds import load_holds
 from pb_proto.errors import InputError, RunError

@@ -1,7 +1,6 @@
-"""What the journal and the history share as SQLite files: opening them, and setting them aside."""
+"""What the journal and the history share as SQLite files: opening them, and their size."""
 
 import sqlite3
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -85,16 +84,6 @@ class Database:
 def is_damage(error: Exception) -> bool:
     """Whether the file itself is bad. A full disk or a lock may pass, and is no damage."""
     return isinstance(error, Damaged) or _primary_code(error) in _DAMAGE_CODES
-
-
-def set_aside(path: Path) -> Path:
-    """Rename a database and its log, so that a new one can begin and nothing is deleted."""
-    aside = path.with_name(f"{path.name}.damaged-{time.time_ns()}")
-    for suffix in ("", "-wal", "-shm"):
-        part = Path(f"{path}{suffix}")
-        if part.exists():
-            part.rename(f"{aside}{suffix}")
-    return aside
 
 
 @contextmanager

@@ -172,7 +172,8 @@ def reading_journal(settings: Settings) -> Iterator[Journal]:
     """The site's journal, for a command; safe while the controller runs."""
     path = settings.state_dir / FILE_NAME
     if not path.is_file():
-        raise InputError("there is no journal here; is this the controller's state_dir?", path)
+        cause = "no slot has been completed yet, or this is not the controller's state_dir"
+        raise InputError(f"there is no journal here: {cause}", path)
     with naming_faults(path), closing(Journal(path)) as journal:
         yield journal
 

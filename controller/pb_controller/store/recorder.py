@@ -9,7 +9,7 @@ from pathlib import Path
 from pb_controller.core.state import State
 from pb_controller.model.site import Site
 from pb_controller.store.checkpoints import pack_checkpoint
-from pb_controller.store.database import is_damage, set_aside
+from pb_controller.store.faults import Faults
 from pb_controller.store.journal import FILE_NAME, Block, Countersignature, Journal, Sealing
 from pb_controller.store.packing import Damaged
 from pb_controller.store.records import SlotRecord
@@ -29,9 +29,8 @@ _FAILURES = (sqlite3.Error, OSError, Damaged, InputError)
 class Recorder:
     def __init__(self, state_dir: Path, tell: Callable[[Event], None]) -> None:
         self._path = state_dir / FILE_NAME
-        self._tell = tell
+        self._faults = Faults(self._path, tell)
         self._journal: Journal | None = None
-        self.failing = False
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -74,9 +73,7 @@ class Recorder:
             return None
         self._slots_left -= 1
         self._bytes_left -= len(body) + _ROW_BYTES
-        if self.failing:
-            self.failing = False
-            self._tell(Event(kind="journal_restored", reason="slots are being recorded again"))
+        self._faults.succeeded()
         return block
 
     def countersign(self, signatures: Sequence[Countersignature]) -> None:
@@ -96,14 +93,4 @@ class Recorder:
     def _failed(self, error: Exception) -> None:
         self.close()
         self.start_afresh()
-        if is_damage(error):
-            with suppress(OSError):
-                aside = set_aside(self._path)
-                reason = f"{error}; it was set aside as {aside}, and a new one begins"
-                self._tell(Event(kind="journal_damaged", reason=reason))
-                return
-        if not self.failing:
-            self.failing = True
-            cause = str(error) if isinstance(error, InputError) else f"{self._path}: {error}"
-            reason = f"{cause}; control goes on, but nothing is recorded"
-            self._tell(Event(kind="journal_failed", reason=reason))
+        self._faults.failed(error)

@@ -31,7 +31,7 @@ class Condition:
 
     @staticmethod
     def of(outcome: "Outcome") -> "Condition":
-        from pb_controller.core.explain import Trouble
+        from pb_controller.core.troubles import Trouble
 
         devices = outcome.site.devices
         slot_draw_j = devices.mean_draw_w * outcome.site.settings.control.slot_s

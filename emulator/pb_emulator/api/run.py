@@ -16,7 +16,15 @@ from pb_controller.api.sites import FilePath, as_site
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 from pb_controller.plugins.loading import PolicyChoice, name_of, running_policy
-from pb_emulator.simulation import SLOTS, WARM_UP_SLOTS, Result, Step, steps, tally
+from pb_emulator.simulation import (
+    SLOTS,
+    Result,
+    Step,
+    default_warm_up,
+    policy_failures,
+    steps,
+    tally,
+)
 from pb_emulator.truth import load_truth
 from pb_emulator.world.scenario import Scenario, Truth
 from pb_proto.errors import InputError
@@ -64,7 +72,7 @@ class Run:
     @property
     def policy_failures(self) -> list[Event]:
         """One event for each slot that `predictive` decided in place of the user's policy."""
-        return [event for event in self.events if event.kind == "policy_failed"]
+        return policy_failures(self.events)
 
     def table(self) -> "DataFrame":
         """One row per slot: totals, then `power_w.<beacon>` and `energy_j.<device>`."""
@@ -108,7 +116,7 @@ def simulate(
 
 
 class Traces:
-    """Room for every slot's values, filled as the steps pass through."""
+    """Every slot's values, kept as the steps pass through."""
 
     def __init__(self, site: Site, slots: int) -> None:
         nodes = len(site.devices) + len(site.beacons)
@@ -118,20 +126,23 @@ class Traces:
                 f"{MAX_TRACE_VALUES:,} values; run at most {MAX_TRACE_VALUES // nodes:,} slots"
             )
         self._site = site
-        self._power_w = np.zeros((slots, len(site.beacons)))
-        self._supply_w = np.zeros((slots, len(site.beacons)))
-        self._packets = np.zeros((slots, len(site.devices)))
-        self._energy_j = np.zeros((slots, len(site.devices)))
-        self._in_outage = np.zeros((slots, len(site.devices)), dtype=bool)
+        self._slots = slots
+        self.arrays: dict[str, Any] = {}  # by their names in `Run`
 
     def recording(self, run: Iterable[Step]) -> Iterator[Step]:
         for row, step in enumerate(run):
-            self._power_w[row] = step.beacon_power_w
             aired = step.radiated
-            self._supply_w[row] = self._site.beacons.supply_w(aired.level_w, aired.duty)
-            self._packets[row] = step.packets
-            self._energy_j[row] = step.energy_j
-            self._in_outage[row] = step.in_outage
+            traced: dict[str, NDArray[Any]] = {
+                "power_w": step.beacon_power_w,
+                "supply_w": self._site.beacons.supply_w(aired.level_w, aired.duty),
+                "packets": step.packets,
+                "energy_j": step.energy_j,
+                "in_outage": step.in_outage,
+            }
+            for name, values in traced.items():
+                if row == 0:
+                    self.arrays[name] = np.zeros((self._slots, len(values)), values.dtype)
+                self.arrays[name][row] = values
             yield step
 
     def as_run(self, policy: str, seed: int, warm_up: int, result: Result) -> Run:
@@ -142,12 +153,8 @@ class Traces:
             mean_power_w=result.mean_power_w,
             outage=result.outage,
             site=self._site,
-            power_w=self._power_w,
-            supply_w=self._supply_w,
-            packets=self._packets,
-            energy_j=self._energy_j,
-            in_outage=self._in_outage,
             events=result.events,
+            **self.arrays,
         )
 
 
@@ -172,7 +179,7 @@ def checked_warm_up(slots: int, warm_up: int | None, name: str = "warm_up") -> i
     if slots < 1:
         raise InputError(f"a run has at least 1 slot, not {slots}")
     if warm_up is None:
-        return min(WARM_UP_SLOTS, slots // 2)
+        return default_warm_up(slots)
     if not 0 <= warm_up < slots:
         raise InputError(f"{name} {warm_up} leaves none of the {slots} slots to measure")
     return warm_up
@@ -192,7 +199,7 @@ def truth_of(site: Site, scenario: ScenarioChoice, seed: int) -> Truth:
 
 def failure_warning(result: Result, slots: int) -> str | None:
     """What to tell a user whose policy did not decide every slot."""
-    failures = [event for event in result.events if event.kind == "policy_failed"]
+    failures = policy_failures(result.events)
     if not failures:
         return None
     first = failures[0]

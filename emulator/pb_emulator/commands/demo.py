@@ -39,14 +39,16 @@ def command(
     ] = None,
     speed: Annotated[
         float | None,
-        typer.Option(help="Site seconds per real one. Default: up to 8 slots a second."),
+        typer.Option(help="How many times faster than real time. Default: up to 8 slots a second."),
     ] = None,
-    policy: Annotated[str | None, typer.Option(help="predictive, lp or approx.")] = None,
+    policy: Annotated[
+        str | None, typer.Option(help="predictive, lp, approx, or your own as module:name.")
+    ] = None,
     agent: Annotated[
         bool | None,
         typer.Option(
-            help="Drive all beacons, or none, through `pbctl agent` and emulated equipment. "
-            "Default: those that have a driver."
+            help="--agent runs every beacon through `pbctl agent` and emulated equipment, and "
+            "--no-agent none. By default only beacons that have a driver are run that way."
         ),
     ] = None,
     scenario: ScenarioOption = None,

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
@@ -73,7 +73,7 @@ def command(
     if warning := failure_warning(result, slots):
         typer.echo(f"warning: {warning}", err=True)
     if kept:
-        _write(kept.as_run(name, seed, warm_up, result), traces, plot)
+        _write(kept.as_run(name, seed, warm_up, result), kept.arrays, traces, plot)
 
 
 def _check_output(flag: str, path: Path | None, suffixes: tuple[str, ...]) -> None:
@@ -108,23 +108,14 @@ def _print_result(result: Result) -> None:
     print("events      " + (", ".join(f"{n} {kind}" for kind, n in counts.items()) or "none"))
 
 
-def _write(run: Run, traces: Path | None, plot: Path | None) -> None:
+def _write(run: Run, arrays: dict[str, Any], traces: Path | None, plot: Path | None) -> None:
     if traces is not None and traces.suffix.lower() == ".csv":
         columns = trace_columns(run)
         write_table(traces, list(columns), zip(*columns.values(), strict=True))
     elif traces is not None:
         archive = io.BytesIO()
-        np.savez(
-            archive,
-            time_s=run.time_s,
-            power_w=run.power_w,
-            supply_w=run.supply_w,
-            packets=run.packets,
-            energy_j=run.energy_j,
-            in_outage=run.in_outage,
-            beacon_ids=run.site.beacons.ids,
-            device_ids=run.site.devices.ids,
-        )
+        ids = {"beacon_ids": run.site.beacons.ids, "device_ids": run.site.devices.ids}
+        np.savez(archive, time_s=run.time_s, **(arrays | ids))
         write_output(traces, archive.getvalue())
     if plot is not None:
         from pb_controller.api.figures import as_png

@@ -21,9 +21,11 @@ def command(
         Path, typer.Option("--output", "-o", help="The folder for tables and pictures.")
     ] = Path("study"),
     seeds: Annotated[int, typer.Option(min=1, max=10_000, help="Runs for each point.")] = 12,
-    beacons: Annotated[str, typer.Option(help="The counts to sweep.")] = "4,6,9,12,20",
+    beacons: Annotated[
+        str, typer.Option(help="The numbers of beacons to try, with commas. 15 is always added.")
+    ] = "4,6,9,12,20",
     thresholds: Annotated[
-        str, typer.Option(help="The thresholds to sweep, in J.")
+        str, typer.Option(help="The thresholds to try, in J, with commas. 0.25 is always added.")
     ] = "0.1,0.4,0.6,0.8",
     quick: Annotated[
         bool, typer.Option("--quick", help="No sweeps: only 15 beacons at 0.25 J.")

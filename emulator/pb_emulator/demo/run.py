@@ -55,7 +55,7 @@ def run_demo(
         )
         pattern = shlex.quote(f"{topics.root}/#")
         console.print(f"Watch:     mosquitto_sub -h {LOOPBACK} -p {port} -v -t {pattern}")
-        console.print(f"Steer:     pbctl status {folder}")
+        console.print(f"Status:    pbctl status {folder}")
 
         def dashboard_url() -> str:
             said = children.log_file("dashboard").read_text(errors="replace").splitlines()

@@ -1,7 +1,7 @@
 """What the demo shows: the controller's word, and what really became of the devices."""
 
 from collections import deque
-from contextlib import suppress
+from functools import partial
 
 from rich.console import Group, RenderableType
 from rich.panel import Panel
@@ -10,12 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from pb_controller.model.site import Site
-from pb_controller.monitor.console.screen import plain
+from pb_controller.monitor.console.screen import event_line
+from pb_controller.monitor.listening import listen
 from pb_emulator.nodes.air import Lived, truth_topic
 from pb_emulator.simulation import Result
 from pb_proto.mqtt.link import Link
-from pb_proto.mqtt.messages import BadMessage, Event, Setpoint, Summary
-from pb_proto.mqtt.topics import Topics, node_id
+from pb_proto.mqtt.messages import Event, Setpoint, Summary
+from pb_proto.mqtt.topics import Topics
 
 _SHOWN_BEACONS = 16
 _SHOWN_EVENTS = 3
@@ -38,10 +39,10 @@ class Scoreboard:
         self._power_w = dict.fromkeys(site.beacons.ids[:_SHOWN_BEACONS], 0.0)
         topics = Topics(site.settings.name)
         link.on(truth_topic(site.settings.name, "+"), self._on_lived)
-        link.on(topics.summary, self._on_summary)
-        link.on(topics.event, self._on_event)
+        listen(link, topics.summary, Summary, self._on_summary)
+        listen(link, topics.event, Event, lambda event, _: self._events.append(event))
         for name in self._power_w:
-            link.on(topics.setpoint(name), self._on_setpoint)
+            listen(link, topics.setpoint(name), Setpoint, partial(self._on_setpoint, name))
 
     @property
     def finished(self) -> bool:
@@ -83,15 +84,7 @@ class Scoreboard:
         bars = Table.grid(padding=(0, 1))
         for start in range(0, len(cells), 6):
             bars.add_row(*cells[start : start + 6])
-        events = [
-            Text(
-                plain(f"{e.slot} {e.kind} {e.id or ''}: {e.reason}"),
-                "dim",
-                no_wrap=True,
-                overflow="ellipsis",
-            )
-            for e in list(self._events)
-        ]
+        events = [event_line(event) for event in list(self._events)]
         settings = self._site.settings
         return Panel(
             Group(Text(self.line(), "bold"), trends, "", bars, *events),
@@ -116,18 +109,11 @@ class Scoreboard:
         self.result = result
         self.lived_slots += 1
 
-    def _on_summary(self, _topic: str, payload: bytes, _retained: bool) -> None:
-        with suppress(BadMessage):
-            self.summary = Summary.decode(payload)
+    def _on_summary(self, summary: Summary, _retained: bool) -> None:
+        self.summary = summary
 
-    def _on_event(self, _topic: str, payload: bytes, _retained: bool) -> None:
-        with suppress(BadMessage):
-            self._events.append(Event.decode(payload))
-
-    def _on_setpoint(self, topic: str, payload: bytes, _retained: bool) -> None:
-        with suppress(BadMessage):
-            setpoint = Setpoint.decode(payload)
-            self._power_w[node_id(topic)] = setpoint.power_w * (setpoint.duty or 1.0)
+    def _on_setpoint(self, beacon_id: str, setpoint: Setpoint, _retained: bool) -> None:
+        self._power_w[beacon_id] = setpoint.power_w * (setpoint.duty or 1.0)
 
 
 def _trend(shares: list[float]) -> str:

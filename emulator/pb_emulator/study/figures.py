@@ -39,7 +39,8 @@ def draw_placements(sites: dict[str, Site], path: Path) -> None:
     """Each method on the same devices; a circle reaches a beacon's farthest device."""
     figure = Figure((6.4, 3.1 * len(sites)), layout="constrained")
     for axes, (method, site) in zip(figure.subplots(len(sites)), sites.items(), strict=True):
-        devices_m, beacons_m = site.devices.position_m, site.beacons.position_m
+        devices_m = site.devices.position_m
+        beacons_m = site.beacons.position_m
         nearest = site.links.near_source[:, 0]
         radius_m = np.zeros(len(beacons_m))
         np.maximum.at(radius_m, nearest, np.linalg.norm(devices_m - beacons_m[nearest], axis=1))

@@ -17,7 +17,7 @@ from pb_controller.model.site import Site
 from pb_controller.planning.place import place
 from pb_controller.planning.steady import steady_state
 from pb_controller.plugins.loading import running_policy
-from pb_emulator.simulation import WARM_UP_SLOTS, steps, tally
+from pb_emulator.simulation import default_warm_up, policy_failures, steps, tally
 from pb_emulator.truth import make_truth
 from pb_emulator.world.layout import PAPER_DEVICES, floor_m, make_layout
 from pb_emulator.world.scenario import Scenario
@@ -83,8 +83,8 @@ class Study:
                 truth = make_truth(site, self.scenario, seed)
                 with running_policy(site.settings) as decider:
                     run = steps(site, truth, self.slots, decider)
-                    result = tally(run, min(WARM_UP_SLOTS, self.slots // 2))
-                failures = sum(event.kind == "policy_failed" for event in result.events)
+                    result = tally(run, default_warm_up(self.slots))
+                failures = len(policy_failures(result.events))
                 point = method, policy, beacons, threshold_j, seed
                 trials.append(Trial(*point, result.mean_power_w, result.outage, steady_w, failures))
         return trials

@@ -11,14 +11,17 @@ if TYPE_CHECKING:
     from pb_controller.model.settings.site import Settings
 
 
-def _finite(value: float) -> float:
+def _checked_timeout(value: float) -> float:
     if not 0 < value <= 3600:
         raise typer.BadParameter("give more than 0 and at most 3600 seconds")
     return value
 
 
 TimeoutOption = Annotated[
-    float, typer.Option(callback=_finite, help="Seconds to wait for the broker, and for an answer.")
+    float,
+    typer.Option(
+        callback=_checked_timeout, help="Seconds to wait for the broker, and for an answer."
+    ),
 ]
 
 

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from pb_controller.monitor.console.story import duration, node_story, trouble_words
 from pb_controller.monitor.console.view import SiteView, is_all_well
+from pb_controller.process.terminal import printable
 from pb_proto.mqtt.messages import Event
 from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo
 
@@ -22,16 +23,11 @@ _BEACONS_PER_LINE = 4
 Row = tuple[str, str | RenderableType]
 
 
-def plain(text: str) -> str:
-    """Others choose ids and reasons, so they get no say over the terminal."""
-    return "".join(character if character.isprintable() else "?" for character in text)
-
-
 def site_screen(view: SiteView) -> RenderableType:
     report = view.report()
     if "notes" not in report:
         return _heading(report)
-    events = [_event_line(event) for _, event in list(view.events)[-_SHOWN_EVENTS:]]
+    events = [event_line(event) for _, event in list(view.events)[-_SHOWN_EVENTS:]]
     rows = [*_site_rows(report), *_labelled("Events", events)]
     return Group(_heading(report), _table(rows))
 
@@ -53,9 +49,9 @@ def _labelled(label: str, lines: Sequence[str | Text]) -> Iterator[Row]:
         yield "" if number else label, line
 
 
-def _event_line(event: Event) -> Text:
+def event_line(event: Event) -> Text:
     what = f"{event.slot} {trouble_words(event.kind)} {event.id or ''}".strip()
-    return Text(plain(f"{what}: {event.reason}"), no_wrap=True, overflow="ellipsis")
+    return Text(printable(f"{what}: {event.reason}"), no_wrap=True, overflow="ellipsis")
 
 
 def _heading(report: dict[str, Any]) -> Text:
@@ -65,12 +61,12 @@ def _heading(report: dict[str, Any]) -> Text:
     heading = Text.assemble(
         (f"{report['site']} ", "bold"),
         (f" {report['state'].upper()} ", f"bold reverse {colour}"),
-        f" {plain(report['detail'])}",
+        f" {printable(report['detail'])}",
     )
     if "policy" in report and report["age_s"] is not None:
         old = "" if report["healthy"] else "OLD FIGURES: "
         when = f"{old}slot {report['slot']}, {duration(report['age_s'])} ago"
-        heading.append(f"\n{when}; policy {plain(report['policy'])}\n", "dim")
+        heading.append(f"\n{when}; policy {printable(report['policy'])}\n", "dim")
     return heading
 
 
@@ -129,7 +125,7 @@ def _beacon_grid(powers_w: dict[str, float]) -> Table:
         grid.add_column(style="dim", no_wrap=True)
         grid.add_column(no_wrap=True)
     for name, power_w in powers_w.items():
-        cells += [Text(plain(name)), Text(f"{power_w:.2f} W ")]
+        cells += [Text(printable(name)), Text(f"{power_w:.2f} W ")]
     for start in range(0, len(cells), 2 * _BEACONS_PER_LINE):
         grid.add_row(*cells[start : start + 2 * _BEACONS_PER_LINE])
     return grid
@@ -145,5 +141,5 @@ def _table(rows: list[Row]) -> Table:
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
     for label, value in rows:
-        table.add_row(label, Text(plain(value)) if isinstance(value, str) else value)
+        table.add_row(label, Text(printable(value)) if isinstance(value, str) else value)
     return table

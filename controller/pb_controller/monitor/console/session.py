@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from pb_controller.model.settings.site import Settings
-from pb_controller.monitor.console.view import listen
+from pb_controller.monitor.listening import listen
 from pb_controller.process.logs import configure_logs
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link

@@ -44,7 +44,7 @@ class StatusCheck:
             if as_json:
                 print(json.dumps(report))
             else:
-                Console().print(self._screen())
+                _print(self._screen())
             return report
 
     def _settle(self) -> None:
@@ -88,7 +88,7 @@ class StatusCheck:
                     if as_json:
                         print(json.dumps(report), flush=True)
                     elif live is None:
-                        console.print(self._screen(), "")
+                        _print(Group(self._screen(), ""))
                     self._refresh_node()
                 time.sleep(_REDRAW_S)
 
@@ -107,3 +107,11 @@ class StatusCheck:
     def _screen(self) -> RenderableType:
         nodes = [node_screen(self._view, str(self._node_id), i) for i in self._nodes().values()]
         return Group(*nodes) if nodes else site_screen(self._view)
+
+
+def _print(screen: RenderableType) -> None:
+    """Without the spaces that pad a table's lines."""
+    console = Console()
+    with console.capture() as captured:
+        console.print(screen)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()), flush=True)

@@ -15,7 +15,8 @@ from contextlib import suppress
 from pb_controller.files.salvage import salvage_beacon_ids
 from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.session import Session, wait_until
-from pb_controller.monitor.console.view import duration, listen
+from pb_controller.monitor.console.story import duration
+from pb_controller.monitor.listening import listen
 from pb_controller.safety.guard import unattended_stop
 from pb_controller.store.holds import HoldsFile
 from pb_proto.errors import InputError

@@ -8,6 +8,7 @@ decimals that would pass for knowledge.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pb_controller.planning.wording import counted
 from pb_proto.mqtt.messages import Summary
 from pb_proto.mqtt.telemetry import BeaconInfo, Census, DeviceInfo, Snapshot
 
@@ -88,9 +89,9 @@ def headline(census: Census) -> str:
         opening = "Nothing has been heard from any device yet; they are fed on assumptions."
         return f"{opening} {', '.join(phrases)}." if phrases else opening
     if census.devices_unheard:
-        phrases.append(f"{_counted(census.devices_unheard, 'device')} not heard yet")
+        phrases.append(f"{counted(census.devices_unheard, 'device')} not heard yet")
     if not phrases and census.devices_served < census.devices:
-        phrases.append(f"{_counted(census.devices_assumed, 'device')} without a believed reading")
+        phrases.append(f"{counted(census.devices_assumed, 'device')} without a believed reading")
     return f"{', '.join(phrases) or 'Every device is served'}."
 
 
@@ -109,15 +110,13 @@ def site_notes(snapshot: Snapshot, census: Census, power_w: float, stopped: bool
     devices = [*_counts(census, "device", False)]
     if census.devices_unheard:
         devices.append(f"{census.devices_unheard:,} not heard yet")
-    devices = devices or ["all heard and trusted"]
-    if census.tags:
-        devices.append(_counted(census.tags, "tag"))
+    tags = f"; the site has {counted(census.tags, 'tag')}" if census.tags else ""
     beacons = [*_counts(census, "beacon", False)]
     if census.beacons_unheard:
         beacons.append(f"{census.beacons_unheard:,} never heard, assumed to obey")
     notes = {
-        "devices": ", ".join(devices),
-        "beacons": ", ".join(beacons) or "all answer",
+        "devices": (", ".join(devices) or "all heard and trusted") + tags,
+        "beacons": ", ".join(beacons) or "all answered",
         "power": f"commanded; {_daily(power_w)}",
         "lowest": _lowest_note(snapshot, census),
     }
@@ -125,7 +124,7 @@ def site_notes(snapshot: Snapshot, census: Census, power_w: float, stopped: bool
         notes["supply"] = f"calculated; {_daily(0.0 if stopped else snapshot.supply_w)}"
     if (presence := snapshot.presence) is not None:
         occupied = presence.areas - len(presence.vacant)
-        notes["presence"] = f"{occupied:,} of {_counted(presence.areas, 'area')} taken as occupied"
+        notes["presence"] = f"{occupied:,} of {counted(presence.areas, 'area')} taken as occupied"
     return notes
 
 
@@ -146,16 +145,12 @@ def node_story(info: DeviceInfo | BeaconInfo, stopped: bool) -> NodeStory:
     return NodeStory(trouble_words(info.trouble), info.reason, bar, dict(facts))
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _counts(census: Census, kind: str, with_noun: bool) -> Iterator[str]:
     for name, count in census.troubles.items():
         words = trouble_words(name)
         own_kind, one, several = _TROUBLES.get(name, ("device", words, words))
         if own_kind == kind:
-            number = _counted(count, kind) if with_noun else f"{count:,}"
+            number = counted(count, kind) if with_noun else f"{count:,}"
             yield f"{number} {one if count == 1 else several}"
 
 
@@ -178,10 +173,10 @@ def _is_assumed(info: DeviceInfo) -> bool:
     return not info.trusted or info.heard_ago_s is None or "silent" in info.trouble
 
 
-def _ago(seconds: float | None) -> str:
+def _ago(seconds: float | None, slot: int) -> str:
     if seconds is None:
         return "never"
-    return f"{duration(seconds)} before that slot" if seconds else "in that slot"
+    return f"{duration(seconds)} before slot {slot}" if seconds else f"in slot {slot}"
 
 
 def _battery_facts(info: DeviceInfo) -> Iterator[tuple[str, str]]:
@@ -196,9 +191,9 @@ def _battery_facts(info: DeviceInfo) -> Iterator[tuple[str, str]]:
     yield from _balance(info, "assumed" if assumed else "estimated")
     if info.empty_in_s is not None and not assumed:
         yield "Lasts", f"about {duration(info.empty_in_s)} with beacons off"
-    yield "Heard", _ago(info.heard_ago_s)
+    yield "Heard", _ago(info.heard_ago_s, info.slot)
     if info.measured_ago_s not in (None, info.heard_ago_s):
-        yield "Measured", _ago(info.measured_ago_s)
+        yield "Measured", _ago(info.measured_ago_s, info.slot)
 
 
 def _tag_facts(info: DeviceInfo, interval_s: float) -> Iterator[tuple[str, str]]:
@@ -208,7 +203,7 @@ def _tag_facts(info: DeviceInfo, interval_s: float) -> Iterator[tuple[str, str]]
     yield "Packets", f"{rate}; wanted every {duration(interval_s)}"
     yield "Battery", "none: it sends whenever it has gathered enough"
     yield from _balance(info, "assumed" if _is_assumed(info) else "estimated")
-    yield "Heard", _ago(info.heard_ago_s)
+    yield "Heard", _ago(info.heard_ago_s, info.slot)
 
 
 def _balance(info: DeviceInfo, basis: str) -> Iterator[tuple[str, str]]:

@@ -4,20 +4,16 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from pb_controller.model.settings.site import Settings
 from pb_controller.monitor.console.story import alarm, census_of, duration, headline, site_notes
-from pb_proto.mqtt.link import MAX_PACKET_BYTES, Link
-from pb_proto.mqtt.messages import BadMessage, Event, Payload, Status, StopFlag, Summary
-from pb_proto.mqtt.parts import Joiner, Part, part_topic
+from pb_controller.monitor.listening import listen, listen_whole_or_in_parts
+from pb_proto.mqtt.link import Link
+from pb_proto.mqtt.messages import BadMessage, Event, Status, StopFlag, Summary
 from pb_proto.mqtt.telemetry import BeaconInfo, DeviceInfo, NodeKind, Snapshot, TelemetryTopics
 
-__all__ = ["COLUMNS", "SiteView", "duration", "is_all_well", "listen", "listen_whole_or_in_parts"]
-
 State = Literal["live", "stopped", "starting", "stale", "offline", "unreachable"]
-Decoded = TypeVar("Decoded", bound=Payload)
 
 # The keys of a snapshot that only a map has a use for.
 COLUMNS = {
@@ -29,31 +25,6 @@ _STALE_SLOTS = 3.0
 _LEAST_STALE_S = 3.0
 _KEPT_EVENTS = 50
 _FOLLOWED_NODES = 64
-
-
-def listen(
-    link: Link, topic: str, kind: type[Decoded], handler: Callable[[Decoded, bool], object]
-) -> None:
-    """`handler` gets each sound payload, and whether it was retained."""
-
-    def decode(_topic: str, payload: bytes, retained: bool) -> None:
-        with suppress(BadMessage):
-            handler(kind.decode(payload, MAX_PACKET_BYTES), retained)
-
-    link.on(topic, decode)
-
-
-def listen_whole_or_in_parts(
-    link: Link, topic: str, kind: type[Decoded], handler: Callable[[Decoded, bool], object]
-) -> None:
-    joiner = Joiner()
-
-    def join(part: Part, retained: bool) -> None:
-        if (payload := joiner.add(part)) is not None:
-            handler(kind.decode(payload, MAX_PACKET_BYTES), retained)
-
-    listen(link, topic, kind, handler)
-    listen(link, part_topic(topic, "+"), Part, join)
 
 
 def is_all_well(report: dict[str, Any]) -> bool:
@@ -148,7 +119,10 @@ class SiteView:
                 beacons = "`pbctl run` starts one"
             return "offline", f"No controller is running this site. {beacons}."
         if summary is None or age_s is None:
-            return "starting", "The controller is online, and no slot has been reported yet."
+            return "starting", (
+                "The controller is online, and has completed no slot yet. It first waits for "
+                "the devices' reports."
+            )
         if age_s > max(_STALE_SLOTS * summary.slot_real_s, _LEAST_STALE_S):
             doubt = "" if self._seen_live else ", or its clock and ours disagree"
             return "stale", (

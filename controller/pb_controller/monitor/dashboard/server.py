@@ -17,8 +17,9 @@ from urllib.parse import urlsplit
 from pb_controller.model.settings.site import Settings
 from pb_controller.model.site import Site
 from pb_controller.monitor.console.story import node_story
-from pb_controller.monitor.console.view import COLUMNS, SiteView, listen_whole_or_in_parts
+from pb_controller.monitor.console.view import COLUMNS, SiteView
 from pb_controller.monitor.dashboard.floor import FloorReader
+from pb_controller.monitor.listening import listen_whole_or_in_parts
 from pb_controller.monitor.web import Page, Response
 from pb_proto.errors import InputError, RunError
 from pb_proto.mqtt.link import Link

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pb_controller.files.output import PICTURE_METADATA
 from pb_controller.model.arrays import Floats
-from pb_controller.store.history.text import printable
+from pb_controller.process.terminal import printable
 from pb_controller.store.history.timeline import Timeline
 
 _LINE = "#1f5fa8"

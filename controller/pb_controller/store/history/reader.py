@@ -62,7 +62,10 @@ class HistoryReader:
                 self._unrolled = headers_after(journal, self._newest)
                 self._journal = journal
         elif self._file is None:
-            cause = "there is no history or journal here; is this the controller's state_dir?"
+            cause = (
+                "there is no history or journal here: no slot has been completed yet, or this is "
+                "not the controller's state_dir"
+            )
             raise InputError(cause, state_dir)
 
     @property

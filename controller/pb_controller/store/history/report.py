@@ -7,6 +7,7 @@ import numpy as np
 from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.site import Site
+from pb_controller.planning.supply import has_supply_model
 from pb_controller.store.history.rollup import Beacon, Detail, Device
 from pb_controller.store.history.timeline import (
     Timeline,
@@ -120,7 +121,7 @@ def _supply_kwh(detail: Detail, site: Site) -> Floats | None:
 
     A beacon that has since been removed takes those of `[beacon]`.
     """
-    if not (site.beacons.idle_w.any() or (site.beacons.efficiency < 1).any()):
+    if not has_supply_model(site.beacons):
         return None
     ids = detail.roster.beacon_ids
     beacons = Beacons.build(ids, np.zeros((len(ids), 3)), site.settings.beacon)

@@ -4,6 +4,7 @@ import math
 import time
 from functools import partial
 
+from pb_controller.process.terminal import printable
 from pb_controller.store.history.events import PastEvent, merge_events
 from pb_controller.store.history.report import Report
 from pb_controller.store.history.timeline import Outage, Timeline, Values
@@ -42,11 +43,6 @@ def as_text(
     if notes:
         lines += ["", *notes]
     return "\n".join(map(printable, lines)) + "\n"
-
-
-def printable(text: str) -> str:
-    """Events can quote what a client sent, which must not reach a terminal as control codes."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
 
 
 def _timeline_lines(timeline: Timeline, notes: list[str]) -> list[str]:

@@ -86,7 +86,7 @@ def finest_step(past: Past, max_samples: int) -> Every:
     steps: tuple[Every, ...] = ("hour", "day")
     for every in steps:
         keys = map(_grouping(past, every), past.summaries)
-        if sum(1 for _ in groupby(keys)) <= max_samples:
+        if next(islice(groupby(keys), max_samples, None), None) is None:
             return every
     return "month"
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from pb_controller.model.site import Site
 from pb_controller.store import journal as journal_file
-from pb_controller.store.database import is_damage, set_aside
+from pb_controller.store.faults import Faults
 from pb_controller.store.history.events import PastEvent
 from pb_controller.store.history.file import FILE_NAME, HistoryFile
 from pb_controller.store.history.journalled import JournalledSlots, headers_after
@@ -40,10 +40,9 @@ class HistoryWriter:
 
     def __init__(self, state_dir: Path, tell: Callable[[Event], None]) -> None:
         self._state_dir = state_dir
-        self._tell = tell
+        self._faults = Faults(state_dir / FILE_NAME, tell)
         self._file: HistoryFile | None = None
         self._events: deque[PastEvent] = deque(maxlen=_MAX_UNSAVED_EVENTS)
-        self.failing = False
         self._start_from_file()
 
     def _start_from_file(self) -> None:
@@ -68,18 +67,16 @@ class HistoryWriter:
                 self._catch_up(roller, slot, budget_s)
             else:
                 roller.add(slot)
-            if self.failing:
+            if self._faults.failing:
                 # The oldest stays, since it takes the place of its stored beginning.
                 del roller.closed[1:-_MAX_UNSAVED_ROLLUPS]
             overdue = abs(unix_s - self._saved_unix_s) >= SAVE_EVERY_S
-            if overdue or roller.closed or roller.events or self.failing:
+            if overdue or roller.closed or roller.events or self._faults.failing:
                 self._save()
                 self._saved_unix_s = unix_s
             self._save_events()
             thin(self._opened(), site.settings.history.max_mb * 1e6, unix_s, budget_s)
-            if self.failing:
-                self.failing = False
-                self._tell(Event(kind="history_restored", reason="the history is kept again"))
+            self._faults.succeeded()
 
     def note(self, events: Iterable[Event], unix_s: float) -> None:
         """Events outside a slot, so that they have their own time and need no slot to follow."""
@@ -145,22 +142,9 @@ class HistoryWriter:
         try:
             yield
         except Exception as error:  # Also a fault of our own: the history is never worth a slot.
-            self._failed(error)
-
-    def _failed(self, error: Exception) -> None:
-        self._close_files()
-        path = self._state_dir / FILE_NAME
-        if is_damage(error):
-            with suppress(OSError):
-                aside = set_aside(path)
+            self._close_files()
+            if self._faults.failed(error):
                 self._start_from_file()
-                reason = f"{error}; it was set aside as {aside}, and a new one begins"
-                self._tell(Event(kind="history_damaged", reason=reason))
-                return
-        if not self.failing:
-            self.failing = True
-            cause = str(error) if isinstance(error, InputError) else f"{path}: {error}"
-            self._tell(Event(kind="history_failed", reason=f"{cause}; control goes on"))
 
     def _close_files(self) -> None:
         for opened in (self._backlog, self._file):

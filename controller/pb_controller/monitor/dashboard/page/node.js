@@ -56,7 +56,7 @@ export class NodePanel {
     $("node-gauge").style.width = `${100 * bar}%`;
     $("node-trouble").hidden = !why?.trouble;
     fill("node-trouble", make("b", words(why?.trouble ?? "")), why?.reason ?? "");
-    const rows = Object.entries(facts).map(([name, text]) => [make("dt", name), make("dd", text.replace("that slot", "this slot"))]);
+    const rows = Object.entries(facts).map(([name, text]) => [make("dt", name), make("dd", text)]);
     fill("node-facts", ...rows.flat());
   }
 
