@@ -144,6 +144,7 @@ def test_a_zigbee_plug_without_a_timer_is_refused(rig, monkeypatch):
     [
         ("shelly", lambda plug: plug.config.update(auto_on=True), "Auto ON"),
         ("shelly", lambda plug: plug.config.update(initial_state="on"), "power cut"),
+        ("shelly", lambda plug: plug.config.update(initial_state="match_input"), "power cut"),
         ("scpi", lambda generator: setattr(generator, "unit", "V"), "dBm"),
     ],
 )

@@ -37,7 +37,8 @@ class Shelly(Plug):
             return  # firmware that only imitates a Shelly has no such settings
         if config.get("auto_on"):
             raise DriverError("the plug switches itself on; disable its Auto ON timer")
-        if config.get("initial_state") in ("on", "restore_last"):
+        # The others are `on`, `restore_last`, and `match_input`, which follows a wall switch.
+        if config.get("initial_state", "off") != "off":
             raise DriverError(
                 "the plug can come on after a power cut, without a timer; "
                 "set its action on power on to off"
