@@ -95,7 +95,7 @@ def test_the_date_line_is_no_edge():
         ("[tables]\norigin = [10, 50]", {"devices": DEGREES}, "over 200 km"),
         ("", {"devices": "id,lat,lon\na,139.7,35.6\n"}, "swapped"),
         ("", {"devices": "id,x,lat\na,1,50\n"}, "only one is in degrees"),
-        ("", {"devices": "0,0,1\n4,3,1\n8,2,1\n"}, "add a header, such as id,x,y or x,y,z"),
+        ("", {"devices": "0.5,0,1\n4,3,1\n8,2,1\n"}, "add a header, such as id,x,y or x,y,z"),
         ("", {"devices": geojson(([10, 50], {}), ([10], {}))}, r"csv:15: a point needs"),
         ("", {"devices": geojson(([10, 50], {})).replace("Point", "Polygon")}, "only points"),
         ("", {"devices": geojson(([1, 2], {}), crs={"name": "EPSG::3857"})}, "Web Mercator"),

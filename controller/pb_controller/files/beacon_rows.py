@@ -1,16 +1,20 @@
 """Beacon rows that state one thing in two ways: power or EIRP, a beam's width or its pattern."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pb_controller.files.notes import inform
-from pb_controller.files.patterns import MAX_PATTERNS, read_pattern
+from pb_controller.files.patterns import MAX_PATTERNS, read_pattern, read_patterns
 from pb_controller.files.tables.reader import Table
-from pb_controller.files.tables.units import DIPOLE_GAIN
+from pb_controller.model.antennas import Antennas
 from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.beacons import Beacons
+from pb_controller.model.radio import DIPOLE_GAIN
 from pb_controller.model.settings.beacon import BeaconSettings
+from pb_controller.model.settings.radio import RadioSettings
 from pb_proto.errors import InputError
 
 # Two statements of a beacon's power may differ by this share, since people round.
@@ -76,6 +80,33 @@ def reconcile_powers(table: Table, shared: BeaconSettings) -> dict[str, Floats]:
         "eirp_w": np.where(has_max, np.nan, eirp_w),
         "gain_dbi": gain_dbi,
     }
+
+
+def without_impossible_eirp(table: Table, beacons: Beacons, radio: RadioSettings) -> Beacons:
+    """Where a lenient `eirp_w` contradicts the row's other powers, the nearest that they allow."""
+    if "eirp_w" not in table.lenient:
+        return beacons
+    patterns = read_patterns(beacons.pattern.tolist(), radio.frequency_hz)
+    gain = Antennas.of(beacons, radio.beacon_gain, patterns).gain
+    least_w = np.maximum(beacons.min_power_w, beacons.failsafe_w)
+    # If the other powers contradict each other too, `Beacons.rated` refuses the row.
+    faults = {r: c for r, c in beacons.eirp_faults(gain) if least_w[r] <= beacons.max_power_w[r]}
+    if not faults:
+        return beacons
+    wrong = np.isin(np.arange(len(beacons)), list(faults))
+    nearest_w = (beacons.eirp_w / gain).clip(least_w, beacons.max_power_w)
+    first = min(faults)
+    others = f", and {len(faults) - 1:,} more beacons are treated alike" * (len(faults) > 1)
+    table.warn(
+        first,
+        f"{faults[first]}. So its highest power is {nearest_w[first]:g} W{others}. Correct "
+        f"{table.headings['eirp_w']!r}, or list it in tables.ignore",
+    )
+    return replace(
+        beacons,
+        max_power_w=np.where(wrong, nearest_w, beacons.max_power_w),
+        eirp_w=np.where(wrong, np.nan, beacons.eirp_w),
+    )
 
 
 def reconcile_beams(table: Table, shared: BeaconSettings) -> dict[str, Any]:

@@ -73,6 +73,7 @@ def read_curve(
     Of several harvesters in one table, `path` chooses by ending in `#NAME`, or else `type_name`
     does. Only the rows that are used must be sound.
     """
+    options = options or TableSettings(strict=True)
     path, choice = _split_harvester(path)
     sweep = np.zeros(0, dtype=bool)
 
@@ -83,7 +84,7 @@ def read_curve(
             raise InputError(cause, table.path)
         rows = _rows_of_harvester(table, choice, type_name)
         sweep = _nearest_sweep(table, rows, frequency_hz)
-        _refuse_mixed_sweeps(table, sweep)
+        sweep = _one_curve(table, sweep, options.must_open(table.path))
 
     sheets = (*words_of(type_name), "harvester", "curve")
     table = read_table(path, _COLUMNS, options, sheet_names=sheets, check=choose_sweep)
@@ -150,20 +151,36 @@ def _nearest_sweep(table: Table, rows: Flags, frequency_hz: float) -> Flags:
     return sweep
 
 
-def _refuse_mixed_sweeps(table: Table, sweep: Flags) -> None:
-    """Ask which is meant if a column splits the rows into curves: by part, load or temperature."""
-    input_w = table.numbers("input_w")[sweep]
-    differ = _disagreement(input_w, _output_w(table, sweep)[0][sweep]) > _REPEATABILITY
-    for heading, cells in table.unused.items():
-        names, counts = np.unique(np.array(cells)[sweep], return_counts=True)
-        names_harvesters = not _HARVESTER_WORDS.isdisjoint(words_of(heading))
-        if len(names) > 1 and counts.min() > 1 and (differ or names_harvesters):
-            listed = ", ".join(repr(str(name)[:30]) for name in names[:_NAMED_CHOICES])
-            raise InputError(
-                f"holds {len(names)} curves, by its column {heading!r}: {listed}. Which is meant? "
-                f"Add #{names[0]} or another to the file's name, or give each a file of its own",
-                table.path,
-            )
+def _one_curve(table: Table, sweep: Flags, must_open: bool) -> Flags:
+    """Ask which is meant if a column splits the rows into curves: by part, load or temperature.
+
+    With `must_open` the question is a warning, and the rows of the least efficient are returned.
+    """
+    input_w = table.numbers("input_w")
+    output_w = _output_w(table, sweep)[0]
+    efficiency = np.nan_to_num(output_w / np.where(input_w > 0, input_w, np.nan))
+    for heading, cells in list(table.unused.items()):
+        differ = _disagreement(input_w[sweep], output_w[sweep]) > _REPEATABILITY
+        if not differ and _HARVESTER_WORDS.isdisjoint(words_of(heading)):
+            continue
+        labels = np.array(cells)
+        names, curve = np.unique(labels[sweep], return_inverse=True)
+        points = np.unique(np.column_stack([curve, np.nan_to_num(input_w[sweep])]), axis=0)
+        if len(names) < 2 or np.bincount(points[:, 0].astype(int)).min() < 2:
+            continue
+        listed = ", ".join(repr(str(name)[:30]) for name in names[:_NAMED_CHOICES])
+        question = (
+            f"holds {len(names)} curves, by its column {heading!r}: {listed}. Which is meant? "
+            f"Add #{names[0]} or another to the file's name, or give each a file of its own"
+        )
+        if not must_open:
+            raise InputError(question, table.path)
+        mean = np.bincount(curve, efficiency[sweep]) / np.bincount(curve)
+        weakest = str(names[np.where(mean > 0, mean, np.inf).argmin()])
+        warn(table.path, f"{question}. Until then the least efficient, {weakest[:30]!r}, is read")
+        del table.unused[heading]
+        sweep = sweep & (labels == weakest)
+    return sweep
 
 
 def _disagreement(input_w: Floats, output_w: Floats) -> float:

@@ -146,6 +146,7 @@ def check_failsafe(site: Site, path: Path | None) -> None:
         culprit = near[np.argmax(site.exposure.near_gain[worst] * failsafe_w[near])]
         raise InputError(
             f"failsafe_w alone gives {density_w_m2[worst]:.3g} W/m2 in an occupied place, above "
-            f"the exposure limit of {limit_w_m2:.3g}; lower it for {site.beacons.ids[culprit]}",
+            f"the exposure limit of {limit_w_m2:.3g}; lower it for {site.beacons.ids[culprit]}, "
+            f"whose antenna counts as {10 * np.log10(site.antennas.gain[culprit]):.3g} dBi",
             path,
         )

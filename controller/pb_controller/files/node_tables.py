@@ -9,10 +9,12 @@ from pb_controller.files.beacon_rows import (
     erp_to_eirp,
     reconcile_beams,
     reconcile_powers,
+    without_impossible_eirp,
 )
 from pb_controller.files.node_columns import BEACON_COLUMNS, DEVICE_COLUMNS
 from pb_controller.files.node_rows import check_rows, key_columns
 from pb_controller.files.scales import question_coordinates, reject_altitudes
+from pb_controller.files.tables.coordinates import WIDEST_SITE_DEG, SetsOrigin, look_like_degrees
 from pb_controller.files.tables.reader import Column, Table, read_table
 from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
@@ -52,7 +54,7 @@ def read_site_devices(settings: Settings) -> tuple[Settings, Devices]:
     devices, origin = _read_devices(settings.devices, settings)
     if origin is None or settings.tables.origin is not None:
         return settings, devices
-    if settings.exposure.points or settings.exposure.areas:
+    if settings.exposure.has_places:
         # An origin that follows the devices would move them against the occupied places.
         raise InputError(
             "is in degrees, but the occupied places are in metres. Say where x = 0, y = 0 is, such "
@@ -78,7 +80,8 @@ def read_beacons(path: Path, settings: Settings) -> Beacons:
     columns = key_columns(table, settings.beacon)
     columns |= reconcile_powers(table, settings.beacon)
     columns |= reconcile_beams(table, settings.beacon)
-    return Beacons.build(table.texts("id"), _positions_m(table), settings.beacon, **columns)
+    beacons = Beacons.build(table.texts("id"), _positions_m(table), settings.beacon, **columns)
+    return without_impossible_eirp(table, beacons, settings.radio)
 
 
 def read_zone_map(path: Path, own_name: str) -> ZoneMap:
@@ -113,18 +116,37 @@ def _read_devices(path: Path, settings: Settings) -> tuple[Devices, tuple[float,
         unknown = {row: name for row, name in names if name not in known}
         table.reject("harvester", {r: unknown_harvester(n, settings) for r, n in unknown.items()})
 
+    # Occupied places are in metres, so a guess of degrees would end in a refusal.
+    no_guess = settings.exposure.has_places and settings.tables.must_open(path)
+    sets_origin = (
+        SetsOrigin.IF_IT_NAMES_DEGREES if no_guess else SetsOrigin.IF_IT_LOOKS_LIKE_DEGREES
+    )
     table = read_table(
         path,
         DEVICE_COLUMNS,
         settings.tables,
         sheet_names=DEVICE_SHEETS,
-        sets_origin=True,
+        sets_origin=sets_origin,
         check=check,
     )
     position_m = _positions_m(table)
+    if no_guess and "x" in table.without_unit and look_like_degrees(*position_m.T[:2]):
+        _refuse_beacons_in_degrees(position_m, settings)
     question_coordinates(table, position_m)
     columns = key_columns(table, settings.device)
     return Devices.build(table.texts("id"), position_m, settings.device, **columns), table.origin
+
+
+def _refuse_beacons_in_degrees(devices_m: Floats, settings: Settings) -> None:
+    """Read as metres they would be far from the occupied places, and no limit would bind them."""
+    beacons_m = read_beacons(settings.beacons, settings).position_m
+    if (np.abs(beacons_m - devices_m[0])[:, :2] < WIDEST_SITE_DEG).all(axis=1).any():
+        raise InputError(
+            "x and y look like degrees, as the devices' do, but the occupied places are in metres. "
+            "Under [tables], set origin to the [latitude, longitude] of x = 0, y = 0; "
+            'or, if they are metres, xy_unit = "m"',
+            settings.beacons,
+        )
 
 
 def _check_size(table: Table, limit: int) -> None:

@@ -16,11 +16,11 @@ from pb_controller.files.tables.encoding import decode
 from pb_controller.files.tables.files import read_bytes
 from pb_controller.model.antennas import Pattern
 from pb_controller.model.arrays import Floats
+from pb_controller.model.radio import DIPOLE_DBI
 from pb_proto.errors import InputError
 
 MAX_PATTERN_MB = 1
 MAX_PATTERNS = 100
-DIPOLE_DBI = 2.15
 
 _CUTS = ("HORIZONTAL", "VERTICAL")
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"

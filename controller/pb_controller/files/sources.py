@@ -17,6 +17,7 @@ from pb_controller.files.toml_file import (
     absolute,
     dotted,
     key_types,
+    leaves,
     suggestion,
     validate,
     with_paths,
@@ -83,8 +84,11 @@ def load_settings(
         file = TomlFile.read(site_file(path))
         base = _Source(file.values, file.path.parent, file.error)
         _check_version(base)
+    flags = _Source(
+        _from_flags(overrides or {}), here, lambda _, c: InputError(f"command line: {c}")
+    )
     sources = [
-        _Source(_from_flags(overrides or {}), here, lambda _, c: InputError(f"command line: {c}")),
+        flags,
         _Source(_from_environment(), here, lambda k, c: InputError(f"{_variable(k)}: {c}")),
         base,
         _Source(nested(defaults or {}), here, lambda _, cause: InputError(cause)),
@@ -104,6 +108,11 @@ def load_settings(
             section = section.model_copy(update={key: file_name})
             settings = settings.model_copy(update={table: section})
     result: Settings = with_paths(settings, lambda key, to: absolute(to, source_of(key).folder))
+    named = [
+        to for key, to in leaves(result.model_dump()) if isinstance(to, Path) and flags.gives(key)
+    ]
+    if named:
+        result = result.model_copy(update={"tables": result.tables.with_arguments(named)})
     return result
 
 

@@ -3,6 +3,7 @@
 A number that is not stated is NaN, and a text that is not stated is empty.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,22 +50,32 @@ class Beacons(Nodes):
 
         An on/off beacon, whose lowest power equals its highest, stays one.
         """
-        by_eirp = ~np.isnan(self.eirp_w)
-        if not by_eirp.any():
+        if np.isnan(self.eirp_w).all():
             return self
-        max_power_w = np.where(by_eirp, self.eirp_w / antenna_gain, self.max_power_w)
-        on_off = (self.min_power_w > 0) & (self.min_power_w == self.max_power_w)
-        # Users round: 3 W EIRP into 8 dBi is 0.4755 W, and 0.48 W means the same.
-        on_off |= np.isclose(self.min_power_w, max_power_w, rtol=0.02, atol=0) & by_eirp
-        min_power_w = np.where(on_off, max_power_w, self.min_power_w)
+        for _, cause in self.eirp_faults(antenna_gain):
+            raise InputError(cause)
+        min_power_w, max_power_w = self._range_w(antenna_gain)
+        return replace(self, max_power_w=max_power_w, min_power_w=min_power_w)
+
+    def eirp_faults(self, antenna_gain: Floats) -> Iterator[tuple[int, str]]:
+        """The rows whose `eirp_w` contradicts their other powers, each with the cause."""
+        min_power_w, max_power_w = self._range_w(antenna_gain)
         for wrong, cause in (
             (min_power_w > max_power_w, "below its min_power_w"),
             (self.failsafe_w > max_power_w, "below its failsafe_w"),
             (max_power_w > MAX_POWER_W, f"above the limit of {MAX_POWER_W:,.0f} W"),
         ):
-            for row in np.flatnonzero(wrong & by_eirp):
-                raise InputError(
-                    f"beacon {self.ids[row]}: eirp_w = {self.eirp_w[row]:g} is "
-                    f"{max_power_w[row]:.4g} W into its antenna, which is {cause}"
+            for row in np.flatnonzero(wrong & ~np.isnan(self.eirp_w)).tolist():
+                stated = f"beacon {self.ids[row]}: eirp_w = {self.eirp_w[row]:g}"
+                yield (
+                    row,
+                    f"{stated} is {max_power_w[row]:.4g} W into its antenna, which is {cause}",
                 )
-        return replace(self, max_power_w=max_power_w, min_power_w=min_power_w)
+
+    def _range_w(self, antenna_gain: Floats) -> tuple[Floats, Floats]:
+        by_eirp = ~np.isnan(self.eirp_w)
+        max_power_w = np.where(by_eirp, self.eirp_w / antenna_gain, self.max_power_w)
+        on_off = (self.min_power_w > 0) & (self.min_power_w == self.max_power_w)
+        # Users round: 3 W EIRP into 8 dBi is 0.4755 W, and 0.48 W means the same.
+        on_off |= np.isclose(self.min_power_w, max_power_w, rtol=0.02, atol=0) & by_eirp
+        return np.where(on_off, max_power_w, self.min_power_w), max_power_w

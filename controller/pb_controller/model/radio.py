@@ -8,6 +8,9 @@ import numpy as np
 from pb_controller.model.arrays import Floats
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
+# A half-wave dipole's gain. It turns dBd into dBi, and ERP into EIRP.
+DIPOLE_DBI = 2.15
+DIPOLE_GAIN = 10 ** (DIPOLE_DBI / 10)
 # Links only. A power law diverges at zero, and a beacon with one device would be placed right on
 # it. A link that is shorter than this is promised no more power than at this distance.
 MIN_DISTANCE_M = 0.25

@@ -12,6 +12,7 @@ import numpy as np
 
 from pb_controller.model.arrays import Floats
 from pb_controller.model.beacons import Beacons
+from pb_controller.model.radio import DIPOLE_GAIN
 from pb_controller.model.settings.rules import Caps, RulesName
 from pb_controller.model.waveform import Levels
 from pb_proto.errors import InputError
@@ -19,7 +20,6 @@ from pb_proto.errors import InputError
 if TYPE_CHECKING:
     from pb_controller.model.site import Site
 
-_EIRP_PER_ERP = 1.64  # the gain of a half-wave dipole, to which ERP refers
 _EIRP_36_DBM_W = 10**3.6 / 1000
 _NO_CAPS = Caps()
 # So that an on/off beacon rated at exactly the cap is not switched off by a rounding error.
@@ -33,15 +33,18 @@ NAMED: dict[RulesName, tuple[Caps, ...]] = {
     ),
     "en-302-208": (
         # At most 4 s on and then 100 ms off. Duties go in steps of 2%, hence 3.84 s and 160 ms.
-        Caps(max_eirp_w=2 * _EIRP_PER_ERP, band_hz=(865e6, 868e6), max_duty=0.96, period_s=4.0),
-        Caps(max_eirp_w=4 * _EIRP_PER_ERP, band_hz=(915e6, 921e6), max_duty=0.96, period_s=4.0),
+        Caps(max_eirp_w=2 * DIPOLE_GAIN, band_hz=(865e6, 868e6), max_duty=0.96, period_s=4.0),
+        Caps(max_eirp_w=4 * DIPOLE_GAIN, band_hz=(915e6, 921e6), max_duty=0.96, period_s=4.0),
     ),
     "en-300-440": (Caps(max_eirp_w=0.5, band_hz=(2446e6, 2454e6)),),
     # 15% of any 200 ms, which is 14% in steps of 2%.
     "en-300-440-indoor": (
         Caps(max_eirp_w=4.0, band_hz=(2446e6, 2454e6), max_duty=0.14, period_s=0.2),
     ),
-    "japan-920": (Caps(max_conducted_w=1.0, max_eirp_w=_EIRP_36_DBM_W, band_hz=(916e6, 924e6)),),
+    # The band of stations for wireless power on premises.
+    "japan-920": (
+        Caps(max_conducted_w=1.0, max_eirp_w=_EIRP_36_DBM_W, band_hz=(916.7e6, 920.9e6)),
+    ),
 }
 
 

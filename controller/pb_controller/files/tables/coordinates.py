@@ -1,6 +1,7 @@
 """Bringing a table's coordinates to metres: from degrees, or from a unit that is not stated."""
 
 import math
+from enum import Enum, auto
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _EQUATORIAL_RADIUS_M = 6_378_137.0
 _FLATTENING = 1 / 298.257223563
 
 # About 5 km. No site is that large, and none is as small as 5 cm.
-_WIDEST_SITE_DEG = 0.05
+WIDEST_SITE_DEG = 0.05
 # Here a flat map is still true to 1 part in 1,000. Beyond, the origin or the table is wrong.
 _FARTHEST_FROM_ORIGIN_M = 200e3
 # A chosen origin is rounded to about 10 m, so that it is short to write down.
@@ -27,13 +28,18 @@ _ORIGIN_DECIMALS = 4
 _HIGHEST_LIKELY_M = 20
 
 
-def to_metres(
-    table: Table, places: dict[Column, Place], options: TableSettings, sets_origin: bool
-) -> None:
-    """Convert every point of the table in place: `x,y,z`, `beacon_x,beacon_y`, `x0,y0`, ...
+class SetsOrigin(Enum):
+    """When a table gets an origin of its own, if the site has none."""
 
-    With `sets_origin`, a table in degrees needs no origin from the site: it gets its own.
-    """
+    NEVER = auto()
+    IF_IT_NAMES_DEGREES = auto()
+    IF_IT_LOOKS_LIKE_DEGREES = auto()
+
+
+def to_metres(
+    table: Table, places: dict[Column, Place], options: TableSettings, sets_origin: SetsOrigin
+) -> None:
+    """Convert every point of the table in place: `x,y,z`, `beacon_x,beacon_y`, `x0,y0`, ..."""
     present = {column.name: place for column, place in places.items() if table.has(column.name)}
     for column in places:
         x, y, z = (column.name_on_axis(axis) for axis in "xyz")
@@ -71,7 +77,7 @@ def look_like_degrees(x: Floats, y: Floats) -> bool:
     """As metres, the points would lie within 5 cm, off the origin, and be finer than 1 mm."""
     points = np.column_stack([x, y])
     points = points[~np.isnan(points).any(axis=1)]
-    if not len(points) or not 0 < np.ptp(points, axis=0).max() < _WIDEST_SITE_DEG:
+    if not len(points) or not 0 < np.ptp(points, axis=0).max() < WIDEST_SITE_DEG:
         return False
     is_fine = (np.abs(points - points.round(3)) > 1e-9).any()
     return bool(is_fine and 1 < np.abs(points).max() <= 180)
@@ -88,7 +94,7 @@ def _earth_centred_m(latitude: Floats, longitude: Floats) -> Floats:
 
 
 def _are_bare_degrees(
-    table: Table, x: str, y: str, options: TableSettings, sets_origin: bool
+    table: Table, x: str, y: str, options: TableSettings, sets_origin: SetsOrigin
 ) -> bool:
     """GIS programs export longitude as X and latitude as Y, with no unit."""
     if not {x, y} <= table.without_unit:
@@ -96,12 +102,11 @@ def _are_bare_degrees(
     if options.xy_unit is not None:
         return options.xy_unit == "degrees"
     if options.origin is None:
-        found = sets_origin and look_like_degrees(table.values[x], table.values[y])
+        may_guess = sets_origin is SetsOrigin.IF_IT_LOOKS_LIKE_DEGREES
+        found = may_guess and look_like_degrees(table.values[x], table.values[y])
     else:
         apart_deg = np.abs(np.column_stack([table.values[y], table.values[x]]) - options.origin)
-        found = bool(
-            (apart_deg < _WIDEST_SITE_DEG).any() and np.nanmax(apart_deg) < _WIDEST_SITE_DEG
-        )
+        found = bool((apart_deg < WIDEST_SITE_DEG).any() and np.nanmax(apart_deg) < WIDEST_SITE_DEG)
     if found:
         warn(
             table.path,
@@ -112,14 +117,14 @@ def _are_bare_degrees(
 
 
 def _project(
-    table: Table, x: str, y: str, origin: tuple[float, float] | None, sets_origin: bool
+    table: Table, x: str, y: str, origin: tuple[float, float] | None, sets_origin: SetsOrigin
 ) -> None:
     longitude_deg = table.values[x]
     latitude_deg = table.values[y]
     swapped = "; are latitude and longitude swapped?"
     table.refuse(np.abs(latitude_deg) > 90, f"{table.headings[y]} is beyond 90 degrees{swapped}")
     table.refuse(np.abs(longitude_deg) > 360, f"{table.headings[x]} is beyond 360 degrees")
-    if origin is None and not sets_origin:
+    if origin is None and sets_origin is SetsOrigin.NEVER:
         raise InputError(
             "holds latitude and longitude, and the site has no origin to convert them from; "
             "set tables.origin to the [latitude, longitude] of x = 0, y = 0",

@@ -13,7 +13,7 @@ from pathlib import Path
 from pb_controller.files.notes import inform, warn
 from pb_controller.files.tables.cells import check_ids, convert
 from pb_controller.files.tables.columns import Column
-from pb_controller.files.tables.coordinates import to_metres
+from pb_controller.files.tables.coordinates import SetsOrigin, to_metres
 from pb_controller.files.tables.encoding import UNDECODED, decode
 from pb_controller.files.tables.files import read_bytes, split_choice
 from pb_controller.files.tables.geojson import read_points
@@ -36,14 +36,14 @@ def read_table(
     options: TableSettings | None = None,
     *,
     sheet_names: Sequence[str] = (),
-    sets_origin: bool = False,
+    sets_origin: SetsOrigin = SetsOrigin.NEVER,
     check: Callable[[Table], None] | None = None,
 ) -> Table:
     """Read `columns`, and name the rest in a warning. The table has at least one row.
 
     `path` may end in `#SHEET`. Otherwise, of several sheets that fit, the one is read whose name
-    has a word from `sheet_names`. With `sets_origin`, a table in degrees needs no origin in
-    `options`. `check` may reject cells or take unused columns, before any note is given.
+    has a word from `sheet_names`. `check` may reject cells or take unused columns, before any
+    note is given.
     """
     options = options or TableSettings()
     path, sheet = split_choice(Path(path))
@@ -90,7 +90,8 @@ def _tell_what_was_read(table: Table, found: FoundTable) -> None:
         if name in table.lenient and table.has(name) and name not in table.repeats
     ]
     if newly_read:
-        inform(table.path, f"reads {', '.join(newly_read)}")
+        why = "which release 0.1 ignored; tables.strict = true ends this note"
+        inform(table.path, f"reads {', '.join(newly_read)}, {why}")
     doubts = {found.headings[index]: doubt for index, doubt in found.header.doubts.items()}
     for heading in table.unused:
         if heading in doubts:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pb_controller.files.notes import inform
+from pb_controller.files.notes import inform, warn
 from pb_controller.files.tables.columns import Column
 from pb_controller.files.tables.grid import MAX_COLUMNS, Grid, Sheet, is_comment
 from pb_controller.files.tables.headings import Header, Place, candidates, interpret
@@ -63,7 +63,7 @@ def find_table(
         complete = [_chosen_sheet(complete, sheet_names, len(grids), path)]
     if not complete:
         for grid in grids:
-            if found := _without_header(grid, columns, path):
+            if found := _without_header(grid, columns, path, options):
                 return found
     if headers:
         best = max(complete or headers, key=lambda header: header.merit)
@@ -140,7 +140,9 @@ def _under_header(
     return FoundTable(grid.separator, headings, header, rows, ignored)
 
 
-def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> FoundTable | None:
+def _without_header(
+    grid: Grid, columns: Sequence[Column], path: Path, options: TableSettings
+) -> FoundTable | None:
     """The required columns in their order, and then perhaps the first optional one."""
     required = [column for column in columns if column.required]
     head = grid.head()
@@ -165,7 +167,11 @@ def _without_header(grid: Grid, columns: Sequence[Column], path: Path) -> FoundT
     elif numeric or (required[0].kind == "id" and _may_lack_ids(rows)):
         names = ",".join(column.name for column in required)
         cause = f"the columns cannot be told apart; add a header, such as {names}"
-        raise InputError(cause + (" or x,y,z" if required[0].id_prefix else ""), path, line)
+        cause += " or x,y,z" if required[0].id_prefix else ""
+        if numeric or any(map(_is_decimal, rows.column(0))) or not options.must_open(path):
+            raise InputError(cause, path, line)
+        # A site that has run has these numbers as the ids in its topics.
+        warn(path, cause, line)
     inform(path, f"has no header, and is read as {','.join(column.name for column in places)}")
     return FoundTable(grid.separator, [], Header(places), rows)
 

@@ -9,9 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from pb_controller.model.arrays import Floats
-
-# A half-wave dipole over an isotropic antenna, 2.15 dB. It turns dBd into dBi, and ERP into EIRP.
-DIPOLE_GAIN = 10**0.215
+from pb_controller.model.radio import DIPOLE_GAIN
 
 
 @dataclass(frozen=True)

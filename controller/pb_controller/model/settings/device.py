@@ -22,7 +22,7 @@ class DeviceSettings(Section):
     nominal_v: Number = Field(0.0, ge=0, le=1e3)
     """The cell's nominal voltage."""
     reserve: Number = Field(0.0, ge=0, le=1)
-    """The share of capacity that `predictive` defends; 0 for the default of a quarter."""
+    """The share of capacity that `predictive` keeps it above; 0 for the default, a quarter."""
     draw_w: Number = Field(0.0, ge=0, le=1e3)
     """The mean draw, in place of `activity`. It is taken as steady unless `active_w` is given."""
     sleep_w: Number = Field(1e-5, ge=0, le=1e3)
@@ -32,7 +32,7 @@ class DeviceSettings(Section):
     activity: Number = Field(0.5, ge=0, le=1)
     """The expected share of time active; reports refine it."""
     burst_s: Number = Field(0.0, ge=0, le=86400)
-    """How long it stays active at a time, if it wakes at random. It sets the spread of draw."""
+    """How long each wake-up lasts. The longer, the more its draw varies from slot to slot."""
     report_interval_s: Number = Field(0.0, ge=0, le=1e7)
     """How often it measures and reports its battery; 0 to learn that."""
     packet_j: Number = Field(0.0, ge=0, le=1e3)

@@ -1,11 +1,10 @@
 """Coordinates and areas as settings give them, and the `[tables]` settings."""
 
-from typing import Annotated, Literal
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-)
+from pydantic import AfterValidator, Field, PrivateAttr
 
 from pb_proto.section import Number, Section
 
@@ -41,4 +40,20 @@ class TableSettings(Section):
     ignore: list[str] = []
     """Headings of columns to leave unread, without a warning."""
     strict: bool = False
-    """Refuse any cell that does not fit its column, also in columns that release 0.1 ignored."""
+    """Refuse a doubtful cell or table. If false, those that release 0.1 accepted get a warning."""
+
+    _arguments: frozenset[str] = PrivateAttr(frozenset())
+
+    def with_arguments(self, paths: Iterable[Path]) -> Self:
+        """Knowing that these files were named as arguments, and not by a stored site."""
+        copy = self.model_copy()
+        copy._arguments = frozenset(map(_without_choice, paths))
+        return copy
+
+    def must_open(self, path: Path) -> bool:
+        """Whether a site of release 0.1 may depend on this table. Of any other, we can ask."""
+        return not self.strict and _without_choice(path) not in self._arguments
+
+
+def _without_choice(path: Path) -> str:
+    return f"{path.parent}/{path.name.partition('#')[0]}"

@@ -34,11 +34,11 @@ class RadioSettings(Section):
     polarisation_loss_db: Number = Field(0.0, ge=0, le=40)
     """Taken off every link: 3 between a circular and a linear antenna."""
     reference_gain_db: Number | None = Field(None, ge=-150, le=0)
-    """The measured gain at 1 m on the boresight, with the antennas of `[beacon]` and `[device]`."""
+    """Received over sent power, measured 1 m in front of a beacon, with both antennas included."""
     reflection_dbi: Number | None = Field(None, ge=-60, le=20)
     """Reflections put a floor of this gain under every beam; none when absent."""
     scatter_db: Number = Field(3.0, ge=0, le=20)
-    """How far a single link may be from the model; 0 turns learning of gains off."""
+    """The standard deviation of real links around the model. At 0, gains are not learned."""
     gains: Path | None = None
     """A `device,beacon,gain_db` table of measured links."""
     walls: Path | None = None

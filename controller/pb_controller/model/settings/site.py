@@ -29,7 +29,7 @@ SITE_VERSION = 1
 
 class ZoneSettings(Section):
     beacons: Path
-    """Makes this site a zone: the table of all zones' beacons that `pbctl split` writes."""
+    """The table of every zone's beacons. `pbctl split` writes it, and sets this key."""
 
 
 class Settings(Section):
@@ -42,7 +42,7 @@ class Settings(Section):
     beacons: Path
     """The beacon table: `id,x,y`, and optionally `z` and any key of `[beacon]`."""
     speed: Number = Field(1.0, gt=0, le=1e6)
-    """Site seconds per real second; above 1 only with emulated nodes."""
+    """How many times faster than real time the site's clock runs; 1 unless nodes are emulated."""
     state_dir: Path = Path("state")
     """Where the state and the journal are kept."""
 
