@@ -22,7 +22,10 @@ CASES = [
     ({"max_power_w": 1, "min_power_w": 0.01, "step_db": 10}, [0.01, 0.1, 1]),
     ({"max_power_w": 1, "min_power_w": 0.02, "step_db": 10}, [0.1, 1]),
     ({"levels_w": [3, 0.5, 9, 1], "min_power_w": 0.6}, [1, 3]),
-    ({"levels_w": "0.25, 0.5; 2"}, [0.25, 0.5, 2]),
+    *(
+        ({"levels_w": text}, [0.25, 0.5, 2])
+        for text in ("0.25, 0.5; 2", "0,25 0,5 2", "0.25,0.5,2", "[0.25, 0.5, 2]")
+    ),
     ({"driver": "shelly", "max_power_w": 3}, [3]),
 ]
 
@@ -45,7 +48,7 @@ def test_rounding_gives_the_neighbouring_level(beacon, listed_w, power_w):
     assert levels.below_w(A([0.0]))[0] == 0 == levels.above_w(A([0.0]))[0]
 
 
-@pytest.mark.parametrize("text", ["0,5 1", "-1", "inf", "high"])
+@pytest.mark.parametrize("text", ["1,5", "-1", "inf", "high"])
 def test_a_doubtful_table_of_levels_is_refused(text):
     with pytest.raises(ValidationError, match="should be"):
         BeaconSettings(levels_w=text)

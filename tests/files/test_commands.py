@@ -45,6 +45,7 @@ def test_help_is_grouped_and_flags_show_no_type(monkeypatch, capsys, arguments, 
     shown = capsys.readouterr().out
     assert expected in shown
     assert "<bool>" not in shown
+    assert "{SITE}" not in shown
     assert "Other commands" not in shown
 
 

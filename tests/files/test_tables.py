@@ -311,6 +311,10 @@ def test_text_without_quotes_is_split_as_the_csv_module_splits_it(text):
     assert rows.column(1) == ["".join(cells[1:2]) for _, cells in expected]
 
 
+def test_a_table_may_be_copied_with_its_markdown_fence(read):
+    assert rows_of(read(f"```csv\n{PLAIN}```\n")) == rows_of(read(PLAIN))
+
+
 def test_formulas_are_neutralised_only_on_request():
     rows, safe, exact = [("=1+1", "@a", -1.5, np.True_)], io.StringIO(), io.StringIO()
     write_table(safe, "abcd", rows, spreadsheet_safe=True)

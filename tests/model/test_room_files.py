@@ -149,6 +149,18 @@ def test_a_doubtful_unit_is_questioned(tmp_path, per_m, header_unit, likely):
         walls_of(save_flat(tmp_path / "flat.dxf", per_m, header_unit), wall_layers=LAYERS)
 
 
+@pytest.mark.parametrize(
+    ("codec", "line_end"), [("cp1252", "\r"), ("utf-8", "\r\n"), ("utf-16", " \n")]
+)
+def test_a_drawing_survives_a_text_editor(tmp_path, codec, line_end):
+    document = ezdxf.new("R2000", units=6)
+    document.modelspace().add_line((0, 0), (8, 0), dxfattribs={"layer": "Wände"})
+    path = tmp_path / "plan.dxf"
+    document.saveas(path)
+    path.write_bytes(path.read_text("cp1252").replace("\n", line_end).encode(codec))
+    assert walls_of(path, wall_layers={"Wände": 3}).segments_m.tolist() == [[[0, 0], [8, 0]]]
+
+
 def test_layers_are_guessed_aloud_and_the_origin_moves(tmp_path):
     path = save_flat(tmp_path / "flat.dxf")
     with collected_warnings() as said:

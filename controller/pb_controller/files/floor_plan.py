@@ -1,11 +1,13 @@
 """The wall lines of a DXF drawing: from chosen layers, through blocks and curves, in metres."""
 
+import codecs
 import io
 import logging
 import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from itertools import pairwise
@@ -16,6 +18,7 @@ import numpy as np
 
 from pb_controller.files.notes import inform, warn
 from pb_controller.files.tables.files import read_bytes
+from pb_controller.files.tables.units import UNITS
 from pb_controller.model.arrays import Floats
 from pb_controller.model.settings.radio import RadioSettings
 from pb_controller.model.walls import MATERIALS
@@ -26,7 +29,7 @@ MAX_ENTITIES = 200_000  # counting each block as often as it is inserted
 MAX_LINES = 50_000
 MAX_BLOCK_DEPTH = 16
 
-_METRES_PER = {"mm": 1e-3, "cm": 1e-2, "in": 0.0254, "ft": 0.3048, "m": 1.0}
+_METRES_PER = {name: float(UNITS[name].size) for name in ("mm", "cm", "in", "ft", "m")}
 _HEADER_UNITS = {1: "in", 2: "ft", 4: "mm", 5: "cm", 6: "m"}  # the values of $INSUNITS
 # What a building is like, in metres: its longer side, its longer lines, and its walls' thickness.
 _PLAUSIBLE_SIZE_M = (2.5, 2000.0)
@@ -78,20 +81,33 @@ def _open(path: Path) -> Any:
         raise InputError("reading DXF needs: pip install 'pb-controller[dxf]'", path) from None
     logging.getLogger("ezdxf").setLevel(logging.ERROR)  # it reports each repair that it makes
     is_binary = content.startswith(b"AutoCAD Binary DXF")
+    content = content if is_binary else _as_cad_writes_it(content)
     if not is_binary and b"EOF" not in content[-4096:]:
         raise InputError("is no DXF drawing, or is cut short: it does not end with EOF", path)
     try:
         if is_binary:
             return readfile(path)
-        return recover.read(io.BytesIO(content.removeprefix(b"\xef\xbb\xbf")))[0]
+        return recover.read(io.BytesIO(content))[0]
     except Exception as error:  # as above
         raise InputError(f"is no DXF drawing that can be read: {error}", path) from None
+
+
+def _as_cad_writes_it(content: bytes) -> bytes:
+    """Undo what a text editor may have done to the encoding and the ends of lines."""
+    is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with suppress(UnicodeDecodeError):  # Then it is in the code page that its header names.
+        text = content.decode("utf-16" if is_utf16 else "utf-8-sig")
+        # DXF's own escape, which means the same whatever the header says.
+        content = re.sub("[\x80-\uffff]", lambda found: f"\\U+{ord(found[0]):04X}", text).encode()
+    return b"\n".join(map(bytes.rstrip, content.splitlines()))
 
 
 def _placed(
     entities: Iterable[Any], outer_layer: str, depth: int, seen: Counter[str], path: Path
 ) -> Iterator[tuple[str, Any]]:
     """Each entity with its layer, and with blocks replaced by their content."""
+    from ezdxf.lldxf.encoding import decode_dxf_unicode
+
     if depth > MAX_BLOCK_DEPTH:
         raise InputError(f"has blocks nested more than {MAX_BLOCK_DEPTH} deep", path)
     for entity in entities:
@@ -99,7 +115,7 @@ def _placed(
         if seen["entities"] > MAX_ENTITIES:
             cause = f"has more than {MAX_ENTITIES:,} entities; save the wall layers on their own"
             raise InputError(cause, path)
-        layer = entity.dxf.layer if entity.dxf.is_supported("layer") else "0"
+        layer = decode_dxf_unicode(entity.dxf.layer) if entity.dxf.is_supported("layer") else "0"
         layer = outer_layer if layer == "0" else layer  # in a block, layer 0 is the insert's
         if entity.dxftype() != "INSERT":
             yield layer, entity

@@ -59,17 +59,26 @@ class Waveform:
 def levels_text(value: object) -> str:
     """Check the setting `levels_w`, a list or a text. It is kept as text, as a table's cell is."""
     text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    text = _with_spaces_and_points(text.strip().strip("[]"))
     try:
         levels_w = _parse_levels_w(text)
     except ValueError:
         raise ValueError("should be watts with spaces between them, such as 0.25 0.5 1") from None
     if len(levels_w) > MAX_LEVELS or not all(0 <= level_w < math.inf for level_w in levels_w):
         raise ValueError(f"should be at most {MAX_LEVELS:,} powers, none of them negative")
-    return text.strip()
+    return text
+
+
+def _with_spaces_and_points(text: str) -> str:
+    """Commas separate in "0.5,1" and "1, 2", and are decimal in "0,5 1". "1,5" could be either."""
+    words = text.replace(", ", " ").replace(";", " ").split()
+    if "." in text:
+        return " ".join(words).replace(",", " " if len(words) == 1 else ",")
+    is_decimal = len(words) > 1 or text.startswith("0,")
+    return " ".join(words).replace(",", "." if is_decimal else ",")
 
 
 def _parse_levels_w(text: str) -> list[float]:
-    # A comma is no separator unless a space follows: "0,5" may be half a watt.
     return [float(word) for word in text.replace(", ", " ").replace(";", " ").split()]
 
 

@@ -60,7 +60,9 @@ class Delimited:
     def rows_from(self, line: int) -> Rows:
         """Without empty rows and comments."""
         rows = self._split(self._from(line).rstrip("\n"), line)
-        suspects = [n for n, cell in enumerate(rows.column(0)) if cell.lstrip()[:1] in ("", "#")]
+        suspects = [
+            n for n, cell in enumerate(rows.column(0)) if cell.lstrip()[:1] in ("", "#", "`")
+        ]
         return rows.without([n for n in suspects if _holds_no_data(rows[n][1])])
 
     def is_quoted(self, line: int) -> bool:
@@ -136,7 +138,8 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def _holds_no_data(cells: list[str]) -> bool:
-    return not "".join(cells).strip() or is_comment(cells)
+    """A table that was copied from Markdown may end with its fence."""
+    return "".join(cells).strip() in ("", "```") or is_comment(cells)
 
 
 def _split_at_spaces(line: str) -> list[str]:
