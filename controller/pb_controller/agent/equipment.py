@@ -115,7 +115,7 @@ def refusals(site: Site, rows: Sequence[int]) -> Iterator[str]:
         except InputError as error:
             causes[str(error)].append(row)
     for cause, its_rows in causes.items():
-        yield f"{_named(site, its_rows)}: {cause}"
+        yield f"{beacons.named(its_rows, _NAMED_BEACONS)}: {cause}"
 
 
 def equipment_warnings(site: Site) -> Iterator[str]:
@@ -152,17 +152,12 @@ def equipment_warnings(site: Site) -> Iterator[str]:
     }
     for remark, applies in remarks.items():
         if applies.any():
-            yield f"For {_named(site, np.flatnonzero(applies).tolist())}, {remark}."
+            yield f"For {beacons.named(np.flatnonzero(applies), _NAMED_BEACONS)}, {remark}."
 
 
 def _has_timer(driver_name: str) -> bool:
     # `check` may run on a host without the reader's library.
     return driver_name == READER_DRIVER or keeps_lease(find_driver(driver_name))
-
-
-def _named(site: Site, rows: Sequence[int]) -> str:
-    names = ", ".join(site.beacons.ids[row] for row in rows[:_NAMED_BEACONS])
-    return names + f" and {len(rows) - _NAMED_BEACONS} more" * (len(rows) > _NAMED_BEACONS)
 
 
 def _gain(site: Site, row: int) -> float:

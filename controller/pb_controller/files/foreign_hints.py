@@ -11,6 +11,7 @@ from typing import Any
 
 from pb_controller.files.payloads import paths_in
 from pb_controller.model.settings.foreign import ForeignSource
+from pb_controller.process.terminal import printable
 
 # A device's first few messages may well lack its battery level.
 _MESSAGES_TO_JUDGE = 5
@@ -120,4 +121,4 @@ def _arrived(count: int) -> str:
 
 def _shown(text: str) -> str:
     """A sender's text, without characters that could steer a terminal."""
-    return "".join(c if c.isprintable() else "?" for c in text[:_LONGEST_TEXT])
+    return printable(text[:_LONGEST_TEXT])

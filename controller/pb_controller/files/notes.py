@@ -9,8 +9,6 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-import structlog
-
 _collected: ContextVar[list[str] | None] = ContextVar("collected notes", default=None)
 # A command may read a table several times. Each version of a file is remarked on once.
 _said: set[tuple[str, int]] = set()
@@ -49,7 +47,9 @@ def _say(level: str, path: Path, message: str, line: int | None) -> None:
     if (text, changed_ns) in _said:
         return
     _said.add((text, changed_ns))
-    if structlog.is_configured():
+    # Importing it takes a tenth of a second, and whoever has configured it has done that.
+    structlog = sys.modules.get("structlog")
+    if structlog and structlog.is_configured():
         log = structlog.get_logger()
         (log.warning if level == "warning" else log.info)(message, file=place)
     else:

@@ -36,7 +36,7 @@ def capacitor_energy_j(
 ) -> Quantity:
     """What a capacitor can give before it reaches the cutoff: `C (V^2 - cutoff^2) / 2`."""
     usable_v2 = voltage_v * voltage_v - cutoff_v * cutoff_v
-    return capacitance_f * usable_v2 * (usable_v2 > 0) / 2
+    return capacitance_f * abs(usable_v2) * (usable_v2 > 0) / 2  # `abs` avoids -0.0
 
 
 def cell_energy_j(capacity_mah: Quantity, nominal_v: Quantity) -> Quantity:

@@ -35,6 +35,11 @@ class Nodes:
     def row_of(self) -> dict[str, int]:
         return {node_id: row for row, node_id in enumerate(self.ids)}
 
+    def named(self, rows: Ints | Sequence[int], most: int) -> str:
+        """For a message: "b0, b1 and 12 more"."""
+        names = ", ".join(self.ids[row] for row in rows[:most])
+        return f"{names} and {len(rows) - most:,} more" if len(rows) > most else names
+
     def take(self, rows: Ints) -> Self:
         arrays = {f.name: getattr(self, f.name)[rows] for f in fields(self) if f.name != "ids"}
         return replace(self, ids=tuple(self.ids[row] for row in rows), **arrays)

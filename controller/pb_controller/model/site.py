@@ -9,6 +9,7 @@ import numpy as np
 
 from pb_controller.model.antennas import Antennas, Pattern
 from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.battery import capacitor_energy_j
 from pb_controller.model.beacons import Beacons
 from pb_controller.model.channel import CHANNELS, Channel, Propagation
 from pb_controller.model.density import CONTACT_M, Density
@@ -192,8 +193,8 @@ class Site:
             table = self.voltage_tables[devices.voltage_table[row]]
             return float(np.interp(voltage_v, table[:, 0], table[:, 1]))
         if devices.capacitance_f[row]:
-            usable_v2 = max(voltage_v * voltage_v - float(devices.cutoff_v[row]) ** 2, 0.0)
-            return float(devices.capacitance_f[row]) * usable_v2 / 2
+            cutoff_v = float(devices.cutoff_v[row])
+            return capacitor_energy_j(float(devices.capacitance_f[row]), voltage_v, cutoff_v)
         return math.nan
 
     # Exposure

@@ -144,7 +144,4 @@ def _wall_warnings(site: Site) -> Iterator[str]:
 
 
 def _named(site: Site, flags: Flags) -> str:
-    rows = np.flatnonzero(flags)
-    names = ", ".join(site.beacons.ids[row] for row in rows[:_NAMED_BEACONS])
-    more = len(rows) - _NAMED_BEACONS
-    return f"{names} and {more:,} more" if more > 0 else names
+    return site.beacons.named(np.flatnonzero(flags), _NAMED_BEACONS)

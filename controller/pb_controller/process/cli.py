@@ -8,6 +8,7 @@ import importlib
 import io
 import os
 import pkgutil
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,12 +21,17 @@ from pb_proto.errors import InputError, RunError
 SiteArgument = Annotated[Path, typer.Argument(metavar="SITE", help="A site file or its folder.")]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a setting, such as mqtt.port=1884."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Override a setting, such as mqtt.port=1884. Repeatable."
+    ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for programs.")]
 HostOption = Annotated[str | None, typer.Option(help="The broker's address.")]
 PortOption = Annotated[int | None, typer.Option(help="The broker's port.")]
-SpeedOption = Annotated[float | None, typer.Option(help="Site seconds per real second.")]
+SpeedOption = Annotated[
+    float | None,
+    typer.Option(help="How many times faster than real time; only with emulated nodes."),
+]
 SeedOption = Annotated[int, typer.Option(min=0, help="The same seed gives the same result.")]
 
 _EXTRA_OF_MODULE = {
@@ -57,8 +63,12 @@ _COMMANDS_BY_TASK = {
 }
 
 
-class _PlainFlags:
-    """Mixin for a command: its help shows no value type, `<bool>`, beside a flag."""
+class _PlainHelp:
+    """Mixin for a command: its help has no `<bool>`, `{SITE}` or `[[ID]]`."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        pieces: list[str] = super().collect_usage_pieces(ctx)  # type: ignore[misc]
+        return [re.sub(r"[{}]|\[(?=\[)|(?<=\])\]", "", piece) for piece in pieces]
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
         for parameter in ctx.command.get_params(ctx):
@@ -67,10 +77,10 @@ class _PlainFlags:
         super().format_help(ctx, formatter)  # type: ignore[misc]
 
 
-class _Command(_PlainFlags, TyperCommand): ...
+class _Command(_PlainHelp, TyperCommand): ...
 
 
-class _Program(_PlainFlags, TyperGroup): ...
+class _Program(_PlainHelp, TyperGroup): ...
 
 
 def overrides(pairs: list[str] | None, **flags: Any) -> dict[str, Any]:

@@ -12,7 +12,8 @@ class Supervisor:
         self._address = "\0" + address[1:] if address.startswith("@") else address
         watchdog_us = os.environ.get("WATCHDOG_USEC", "")
         self.feed_every_s = min(int(watchdog_us) / 4e6, 1.0) if watchdog_us.isdigit() else 1.0
-        self._fed_at, self._status = 0.0, ""
+        self._fed_at = 0.0
+        self._status = ""
 
     def notify(self, *lines: str) -> None:
         if self._address:
