@@ -38,16 +38,17 @@ def observe_fleet(
 
     lapsed_slots = inputs.elapsed_slots - inputs.held_slots - inputs.carried_slots
     kept_w = level_w * inputs.kept_share if len(inputs.kept_share) else level_w
-    stretches = [
-        (inputs.carried_slots, Waveform(fleet.former_level_w * ~down, fleet.former_duty)),
-        (inputs.held_slots, Waveform(kept_w, fleet.duty)),
-    ]
+    stretches = []
+    if inputs.carried_slots > 0:
+        former = Waveform(fleet.former_level_w * ~down, fleet.former_duty)
+        stretches.append((inputs.carried_slots, former))
+    if inputs.held_slots > 0:
+        stretches.append((inputs.held_slots, Waveform(kept_w, fleet.duty)))
     if lapsed_slots > 1e-6 and not inputs.stopped:
         stretches.append((lapsed_slots, Waveform.steady(beacons.failsafe_w * ~down)))
     aired = [
         (slots * share * control.slot_s, power_w)
         for slots, waveform in stretches
-        if slots > 0
         for share, power_w in Levels.of(beacons).phases(waveform)
     ]
     known = replace(

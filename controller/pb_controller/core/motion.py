@@ -6,12 +6,13 @@ import numpy as np
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.state import State, learned_beacons, with_links
-from pb_controller.core.validate import Readings
+from pb_controller.core.validate import Readings, picked
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import MOBILE_HOP_M, Site
 
 POSITION_TOLERANCE_M = 0.5
 _STEERING_SLOTS = 3
+_FILE_AGE_SLOTS = 100.0  # a position in the file counts as confirmed this long before slot 0
 
 
 def follow(
@@ -21,13 +22,14 @@ def follow(
     service = state.service
     fleet = state.fleet
     slot_s = site.settings.control.slot_s
-    claimed = accepted & ~np.isnan(readings.position_m[:, 0])
-    if not (site.moving or claimed.any()):
-        return state, claimed
-    position_m = np.where(np.isnan(readings.position_m), service.position_m, readings.position_m)
+    if not site.moving and np.isnan(inputs.reports.position_m[:, 0]).all():
+        return state, np.zeros(len(accepted), dtype=bool)
+    claimed_m = picked(inputs.reports.position_m, readings.report)
+    claimed = accepted & ~np.isnan(claimed_m[:, 0])
+    position_m = np.where(np.isnan(claimed_m), service.position_m, claimed_m)
     since_slots = service.located_slots + inputs.elapsed_slots
-    # The position in the file counts as confirmed a hundred slots ago, at the most.
-    range_m = site.devices.speed_m_s * slot_s * np.minimum(since_slots, inputs.slot + 100.0)
+    roamed_slots = np.minimum(since_slots, inputs.slot + _FILE_AGE_SLOTS)
+    range_m = site.devices.speed_m_s * slot_s * roamed_slots
     distance_m = np.linalg.norm(position_m - service.position_m, axis=1)
     plausible = claimed & (distance_m <= range_m + POSITION_TOLERANCE_M)
     moved = plausible & (site.devices.speed_m_s > 0)

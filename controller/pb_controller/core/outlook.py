@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pb_controller.core.estimate import HARVEST_ERROR, active_span_j, slot_spread
+from pb_controller.core.estimation.predict import HARVEST_ERROR, active_span_j, slot_spread
 from pb_controller.core.state import ACTIVITY, INCOME, State
 from pb_controller.core.validate import measurement_gap_slots, report_gap_slots
 from pb_controller.model.arrays import Flags, Floats

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from pb_controller.core import allocate, motion
-from pb_controller.core.estimate import discard_recent, estimate, reset_links_to
+from pb_controller.core.estimation.estimate import estimate
+from pb_controller.core.estimation.memory import reset_links_to
 from pb_controller.core.explain import Explainer
 from pb_controller.core.fleet import commanded, observe_fleet
 from pb_controller.core.forecast import ambient_w, forecast_harvest
@@ -141,12 +142,14 @@ def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     harvest = forecast_harvest(site, state.belief, aired, ambient_w(site, inputs))
     verdict, readings, record = validate(site, state.belief, state.record, harvest, inputs)
     trust = weigh_trust(site, state, readings, harvest, inputs)
-    accepted = (readings.explained | readings.swapped) & (trust.distrust == 0)
+    trusted = trust.distrust == 0
+    accepted = (readings.explained | readings.swapped) & trusted
+    lost_trust = ~trusted & (state.trust.distrust == 0)
+    verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
     belief = reset_links_to(site, state.belief, fleet.speaks & ~state.fleet.speaks)
-    belief = estimate(site, belief, record, harvest, readings, accepted, inputs)
-    if trust.distrust.any():
-        verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
-        belief = discard_recent(site, belief, (trust.distrust > 0) & (state.trust.distrust == 0))
+    belief = estimate(
+        site, belief, record, harvest, readings, accepted, lost_trust, inputs.elapsed_slots
+    )
     service = count_packets(site, state.service, readings, inputs)
 
     strategy = state.strategy

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pb_controller.core.columns import diagonals
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
@@ -41,9 +42,18 @@ NEPER_PER_DB = float(np.log(10) / 10)
 FACTOR_RANGE = (0.01, 30.0)  # -20 to +15 dB
 
 
+def _by_column(part: object, *names: str) -> None:
+    """Hold these arrays in the order of columns.py, wherever they came from.
+
+    The order decides how sums are rounded, and a stored state must give the bits of a live one.
+    """
+    for name in names:
+        object.__setattr__(part, name, np.asfortranarray(getattr(part, name)))
+
+
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """What the believed reports imply. See estimate.py."""
+    """What the believed reports imply. See estimation/."""
 
     mean: Floats  # (devices, columns)
     covariance: Floats  # (devices, columns, columns)
@@ -55,7 +65,7 @@ class Belief:
     settled_income_w: Floats
     source_w: Floats  # the most that it has surely had from another source, in the last days
     # The normal prior that each factor now has, and the readings since its links were first
-    # refitted. See link_prior.py.
+    # refitted. See estimation/link_prior.py.
     prior_mean: Floats  # (devices, learned links + 1)
     prior_precision: Floats
     lessons: Floats
@@ -65,6 +75,9 @@ class Belief:
     floor_j: Floats  # no honest reading can be below this,
     ceiling_j: Floats  # nor above this
     unseen_slots: Floats  # since the last believed measurement; inf if there has been none
+
+    def __post_init__(self) -> None:
+        _by_column(self, "mean", "covariance", "link_beacon", "settled_factor", "alarm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +110,9 @@ class Trust:
     lowest_j: Floats  # its lowest reading since it lost trust
     risen_run: Ints  # readings in a row that are clearly above that
 
+    def __post_init__(self) -> None:
+        _by_column(self, "response")
+
 
 @dataclass(frozen=True, eq=False)
 class Service:
@@ -107,7 +123,7 @@ class Service:
     packet_rate: Floats  # (devices, 2): fading sums of a tag's packets and of the slots they took
     position_m: Floats
     located_slots: Floats  # since the position was last confirmed
-    trouble: Ints  # bits of explain.Trouble
+    trouble: Ints  # bits of troubles.Trouble
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,16 +181,17 @@ def learned_beacons(site: Site) -> Ints:
     entries = _COVARIANCE_ENTRIES_POOR_MODEL if model_is_poor(site) else _COVARIANCE_ENTRIES
     columns = int(np.sqrt(entries / len(site.devices)))
     count = int(np.clip(columns - FACTORS.start - 1, FEWEST_LEARNED_LINKS, _MOST_LEARNED_LINKS))
-    return site.links.near_source[:, :count].astype(np.int64)
+    return site.links.near_source[:, :count].astype(np.int64, order="F")
 
 
-def prior_variance(site: Site, links: int) -> Floats:
+def prior_variance(site: Site, links: int, rows: Ints | slice = slice(None)) -> Floats:
     """Per device and column, before any report. A tag has only its gains to be learned."""
     devices = site.devices
-    variance = np.zeros((len(devices), FACTORS.start + links + 1))
-    variance[:, ENERGY] = devices.packet_j**2 / 12  # anywhere between none and a packet's worth
-    variance[:, ACTIVITY] = (_ACTIVITY_ERROR * devices.activity) ** 2 * ~devices.is_tag
-    variance[:, INCOME] = (_INCOME_ERROR * devices.mean_draw_w) ** 2 * ~devices.is_tag
+    gauged = ~devices.is_tag[rows]
+    variance = np.zeros((len(gauged), FACTORS.start + links + 1))
+    variance[:, ENERGY] = devices.packet_j[rows] ** 2 / 12  # anywhere up to a packet's worth
+    variance[:, ACTIVITY] = (_ACTIVITY_ERROR * devices.activity[rows]) ** 2 * gauged
+    variance[:, INCOME] = (_INCOME_ERROR * devices.mean_draw_w[rows]) ** 2 * gauged
     variance[:, FACTORS] = (NEPER_PER_DB * min(site.settings.radio.scatter_db, _NORMAL_DB)) ** 2
     variance[:, -1] *= _REST_SHARE
     return variance
@@ -186,12 +203,14 @@ def initial_belief(site: Site) -> Belief:
     count = len(devices)
     link_beacon = learned_beacons(site)
     variance = prior_variance(site, link_beacon.shape[1])
-    factors = np.ones((count, link_beacon.shape[1] + 1))
+    covariance = np.zeros((*variance.shape, variance.shape[1]), order="F")
+    diagonals(covariance)[...] = variance
+    factors = np.ones((count, link_beacon.shape[1] + 1), order="F")
     energy_j = np.minimum(site.settings.control.threshold_j, devices.capacity_j)
     energy_j = np.where(devices.is_tag, devices.packet_j / 2, energy_j)
     return Belief(
         mean=np.column_stack([energy_j, devices.activity, np.zeros(count), factors]),
-        covariance=variance[:, :, None] * np.eye(variance.shape[1]),
+        covariance=covariance,
         link_beacon=link_beacon,
         settled_factor=factors,
         settled_activity=devices.activity,
@@ -289,7 +308,7 @@ def with_links(site: Site, belief: Belief, link_beacon: Ints) -> Belief:
     covariance = belief.covariance[row[:, :, None], old[:, :, None], old[:, None, :]]
     covariance *= known[:, :, None] & known[:, None, :]
     variance = prior_variance(site, links)
-    np.einsum("dii->di", covariance)[...] += ~known * variance
+    diagonals(covariance)[...] += ~known * variance
 
     def per_factor(values: Floats, fresh: Floats | float) -> Floats:
         return np.where(known[:, FACTORS], values[row, old[:, FACTORS] - FACTORS.start], fresh)
@@ -352,6 +371,6 @@ def _kept(old: Part, fresh: Part, new_row: Ints) -> Part:
     stays = new_row >= 0
     arrays: dict[str, Any] = {}
     for part in fields(fresh):
-        arrays[part.name] = getattr(fresh, part.name).copy()
+        arrays[part.name] = np.copy(getattr(fresh, part.name))
         arrays[part.name][new_row[stays]] = getattr(old, part.name)[stays]
     return type(fresh)(**arrays)

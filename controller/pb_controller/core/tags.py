@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.per_site import per_site
 from pb_controller.core.state import Record, Service
 from pb_controller.core.validate import Readings
 from pb_controller.model.arrays import Flags, Floats
@@ -22,6 +23,7 @@ _RATE_PERIODS = 20.0  # the memory of the measured rate
 _RATE_MARGIN = 1.02  # so that the rate is met in most stretches of time, not only on average
 
 
+@per_site
 def period_slots(site: Site) -> Floats:
     return np.maximum(site.devices.interval_s / site.settings.control.slot_s, 1.0)
 

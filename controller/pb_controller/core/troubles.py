@@ -7,7 +7,8 @@ from enum import IntFlag
 
 import numpy as np
 
-from pb_controller.core.outlook import expected_draw_w, is_silent, other_income_w
+from pb_controller.core.columns import diagonals
+from pb_controller.core.outlook import expected_draw_w, is_silent
 from pb_controller.core.state import (
     FEWEST_LEARNED_LINKS,
     INCOME,
@@ -15,8 +16,9 @@ from pb_controller.core.state import (
     LINK_FACTORS,
     State,
     is_learning,
+    model_is_poor,
 )
-from pb_controller.core.validate import gauge_end, measurement_gap_slots, report_gap_slots
+from pb_controller.core.validate import is_full, measurement_gap_slots, report_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w
 from pb_controller.model.site import Site
@@ -26,6 +28,8 @@ _STALE_GAPS = 10.0
 _STALE_GAUGE_STEPS = 5.0  # what a device would have drawn meanwhile, in errors of its gauge
 _SURE_SD = 2.5
 _LASTING = 0.15  # of the stated draw
+_FALLEN_SD = 2.0  # by which a link must be below a level, to have surely fallen to it
+_LEAST_SHARE_ERROR = 0.1  # so that no one link decides about its beacon
 
 # Each pair: where a trouble starts, and where it ends.
 _BLOCKED_SHARE = (0.4, 0.5)  # of a link's settled gain
@@ -61,8 +65,10 @@ def find_troubles(
     """The Trouble bits of every device, and of every beacon."""
     fleet = state.fleet
     trusted = state.trust.distrust == 0
-    had_time = state.slot > _FIRST_REPORT_GAPS * report_gap_slots(site, state.record)
-    silent = is_silent(site, state) & had_time
+    silent = is_silent(site, state)
+    if silent.any():
+        silent &= state.slot > _FIRST_REPORT_GAPS * report_gap_slots(site, state.record)
+    believed = trusted & ~silent
     blocked, weak = _faded_links(site, state)
     draws_more, other_source = _unstated_flows(site, state)
     of_devices = {
@@ -70,8 +76,8 @@ def find_troubles(
         Trouble.DISTRUSTED: ~trusted,
         Trouble.SILENT: silent,
         Trouble.POSITION_REFUSED: misplaced,
-        Trouble.LINK_BLOCKED: blocked & trusted & ~silent,
-        Trouble.STALE: _is_stale(site, state) & trusted & ~silent,
+        Trouble.LINK_BLOCKED: blocked & believed,
+        Trouble.STALE: _is_stale(site, state) & believed,
         Trouble.DRAWS_MORE: draws_more & trusted,
         Trouble.OTHER_SOURCE: other_source & trusted,
     }
@@ -86,82 +92,97 @@ def find_troubles(
 def link_shares(state: State) -> Floats:
     """For each device's strongest links, the gain now over the settled one."""
     belief = state.belief
-    share = belief.mean[:, LINK_FACTORS] / belief.settled_factor[:, :-1]
-    return np.maximum(share, 0.0)[:, :FEWEST_LEARNED_LINKS]
+    factors = belief.mean[:, LINK_FACTORS][:, :FEWEST_LEARNED_LINKS]
+    return np.maximum(factors / belief.settled_factor[:, : factors.shape[1]], 0.0)
 
 
 def _bits(flags: dict[Trouble, Flags]) -> Ints:
-    bits: Ints = np.sum([trouble.value * flag for trouble, flag in flags.items()], axis=0)
+    bits = np.zeros(len(next(iter(flags.values()))), dtype=np.int64)
+    for trouble, flag in flags.items():
+        if np.count_nonzero(flag):
+            bits[flag] += int(trouble)
     return bits
 
 
 def _had(bits: Ints, trouble: Trouble) -> Flags:
-    return bits & trouble.value > 0
+    return bits & int(trouble) > 0
 
 
 def _is_stale(site: Site, state: State) -> Flags:
     """Devices that have repeated one value for longer than their gauge and habits explain."""
     devices = site.devices
     record = state.record
-    overdue = record.claim_age_slots > _STALE_GAPS * measurement_gap_slots(site, record)
+    overdue = record.repeats > 0
+    overdue &= record.claim_age_slots > _STALE_GAPS * measurement_gap_slots(site, record)
+    if not overdue.any():
+        return overdue
     step_slots = devices.gauge_j / (site.settings.control.slot_s * devices.mean_draw_w + 1e-30)
     # The ration's surplus is a fifth of the draw, so it takes five times as long to show.
     should_show = record.claim_age_slots > 5 * _STALE_GAUGE_STEPS * step_slots
-    return (record.repeats > 0) & overdue & should_show & (gauge_end(devices, record.claim_j) <= 0)
+    return overdue & should_show & ~is_full(devices, record.claim_j)
 
 
 def _unstated_flows(site: Site, state: State) -> tuple[Flags, Flags]:
     """Devices that surely draw more than was stated, and those that surely have another source."""
-    before = state.service.trouble
-    stated_w = site.devices.mean_draw_w
-    error_w = _SURE_SD * np.sqrt(np.maximum(state.belief.covariance[:, INCOME, INCOME], 0.0))
-
-    # A few odd readings are not enough: the slow average must have moved the same way.
     belief = state.belief
+    stated_w = site.devices.mean_draw_w
+    drawn_w = expected_draw_w(site, state)
+    income_w = belief.mean[:, INCOME]
+    draws_more = drawn_w > _EXTRA_DRAW[1] * stated_w
+    has_source = income_w > _OTHER_INCOME[1] * stated_w
+    if not (draws_more | has_source).any():
+        return draws_more, has_source
+
+    # A few odd readings are not enough: the slow average must have moved too.
     settled_w = draw_w(belief.settled_activity, site.devices.sleep_w, site.devices.active_w)
     lasting = np.abs(settled_w - belief.settled_income_w - stated_w) > _LASTING * stated_w
-
-    def exceeds(value_w: Floats, base_w: Floats, shares: tuple[float, float], had: Flags) -> Flags:
-        starts = (value_w > shares[0] * stated_w) & (value_w - error_w > base_w) & lasting
-        return np.where(had, value_w > shares[1] * stated_w, starts)
-
-    drew_more = _had(before, Trouble.DRAWS_MORE)
-    had_source = _had(before, Trouble.OTHER_SOURCE)
+    error_w = _SURE_SD * np.sqrt(np.maximum(belief.covariance[:, INCOME, INCOME], 0.0))
+    draw_starts = lasting & (drawn_w > np.maximum(_EXTRA_DRAW[0] * stated_w, stated_w + error_w))
+    source_starts = lasting & (income_w > np.maximum(_OTHER_INCOME[0] * stated_w, error_w))
+    before = state.service.trouble
     return (
-        exceeds(expected_draw_w(site, state), stated_w, _EXTRA_DRAW, drew_more),
-        exceeds(other_income_w(state), 0 * stated_w, _OTHER_INCOME, had_source),
+        draws_more & (draw_starts | _had(before, Trouble.DRAWS_MORE)),
+        has_source & (source_starts | _had(before, Trouble.OTHER_SOURCE)),
     )
+
+
+def _share_variance(site: Site, state: State, links: int) -> Floats:
+    """The variance of `link_shares`; inf where nothing can be held against a link."""
+    belief = state.belief
+    variance = np.maximum(diagonals(belief.covariance)[:, LINK_FACTORS][:, :links], 0.0)
+    variance /= np.square(belief.settled_factor[:, :links])
+    # Where another source comes and goes, the beacons cannot be told from it.
+    source_w = np.maximum(belief.source_w, belief.mean[:, INCOME])
+    excused = source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w
+    if model_is_poor(site):
+        # Nothing is expected of a link until it has been learned, if it is being learned at all.
+        started = (belief.lessons > 0) | (state.slot < LEARNING_READINGS)
+        excused |= is_learning(site, belief) & started
+    np.copyto(variance, np.inf, where=excused[:, None])
+    return variance
 
 
 def _faded_links(site: Site, state: State) -> tuple[Flags, Flags]:
     """Devices with a link that surely carries far less than before; beacons with mostly such."""
-    belief = state.belief
     share = link_shares(state)
-    links = share.shape[1]
-    variance = np.einsum("dii->di", belief.covariance)[:, LINK_FACTORS][:, :links]
-    variance = np.maximum(variance, 0.0) / belief.settled_factor[:, :links] ** 2
-    # Where another source comes and goes, the beacons cannot be told from it.
-    source_w = np.maximum(belief.source_w, other_income_w(state))
-    variance[source_w > _OTHER_INCOME[1] * site.devices.mean_draw_w] = np.inf
-    # Nothing is expected of a link until it has been learned, if it is being learned at all.
-    started = (belief.lessons > 0) | (state.slot < LEARNING_READINGS)
-    variance[is_learning(site, belief) & started] = np.inf
-    at_most = share + 2 * np.sqrt(variance)
+    beacon = state.belief.link_beacon[:, : share.shape[1]]
+    variance = _share_variance(site, state, share.shape[1])
+    at_most = share + _FALLEN_SD * np.sqrt(variance)
 
-    def per_beacon(values: Floats | Flags) -> Floats:
-        beacon = belief.link_beacon[:, :links].ravel()
-        return np.bincount(beacon, values.ravel(), len(site.beacons)).astype(float)
+    witnesses = np.bincount(beacon.T[_WEAK_SHARE[1] > at_most.T], minlength=len(site.beacons))
+    was_weak = _had(state.fleet.trouble, Trouble.WEAK)
+    weak = was_weak | (witnesses >= _WEAK_WITNESSES)
+    if weak.any():
+        weight = 1 / (variance + _LEAST_SHARE_ERROR**2)
+        weighted, weights = (
+            np.bincount(beacon.ravel("F"), values.ravel("F"), len(weak))
+            for values in (weight * share, weight)
+        )
+        weak &= weighted / (weights + 1e-30) < np.where(was_weak, _WEAK_SHARE[1], _WEAK_SHARE[0])
 
-    weight = 1 / (variance + 0.1**2)  # no one link counts as known to better than a tenth
-    mean_share = per_beacon(weight * share) / (per_beacon(weight) + 1e-30)
-    witnessed = per_beacon(at_most < _WEAK_SHARE[1]) >= _WEAK_WITNESSES
-    weak = np.where(
-        _had(state.fleet.trouble, Trouble.WEAK),
-        mean_share < _WEAK_SHARE[1],
-        (mean_share < _WEAK_SHARE[0]) & witnessed,
-    )
     was_blocked = _had(state.service.trouble, Trouble.LINK_BLOCKED)[:, None]
-    faded = np.where(was_blocked, share < _BLOCKED_SHARE[1], at_most < _BLOCKED_SHARE[0])
-    faded &= (gauge_end(site.devices, state.record.claim_j) <= 0)[:, None]  # it lacks nothing
-    faded &= ~weak[belief.link_beacon[:, :links]]  # one cause, one message
-    return np.asarray(faded.any(axis=1)), weak
+    faded = (at_most < _BLOCKED_SHARE[0]) | (was_blocked & (share < _BLOCKED_SHARE[1]))
+    if weak.any():
+        faded &= ~weak[beacon]  # one cause, one message
+    lacks_nothing = is_full(site.devices, state.record.claim_j)
+    return faded.any(axis=1) & ~lacks_nothing, weak

@@ -13,8 +13,8 @@ import numpy as np
 
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
-from pb_controller.core.state import State, Trust, is_learning
-from pb_controller.core.validate import Readings, gauge_end, gauge_error_j
+from pb_controller.core.state import State, Trust, is_learning, model_is_poor
+from pb_controller.core.validate import Readings
 from pb_controller.core.verdicts import Verdict
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w
@@ -37,38 +37,41 @@ def weigh_trust(
 ) -> Trust:
     """`state` is the one before this slot's readings."""
     trust = state.trust
-    gauge_j = gauge_error_j(site.devices, state.record)
-    end = gauge_end(site.devices, readings.energy_j)
     given_j = state.record.given_j + harvest.settled_j
     gap_slots = state.record.claim_age_slots + inputs.elapsed_slots
 
-    empty = readings.measured & (end < 0)
+    paired = readings.measured & readings.follows & ~(readings.full | readings.empty)
+    changes_j = _changes_j(site, state, readings, harvest, given_j, gap_slots)
+    response = _with_sample(trust.response, changes_j, paired)
+    if model_is_poor(site):  # a device cannot be held to gains that are still guesses
+        response[is_learning(site, state.belief) & (state.belief.lessons < _FIRST_LESSONS)] = 0.0
+    accused = np.zeros(len(paired), dtype=np.int64)
+    accused[paired & _is_unresponsive(response, readings.gauge_j)] = Verdict.IGNORES_POWER
+
+    empty = readings.measured & readings.empty
     still_empty = empty | ~readings.measured
     empty_run = (trust.empty_run + empty) * still_empty
-    rise_j = _expected_rise_j(site, given_j, gap_slots)
-    empty_given_j = (trust.empty_given_j + np.where(empty, rise_j, 0.0)) * still_empty
-    claims_empty = empty & (empty_run >= EMPTY_READINGS)
-    claims_empty &= empty_given_j > _CLEAR_RISE_SD * gauge_j
+    empty_given_j = np.where(still_empty, trust.empty_given_j, 0.0)
+    if empty.any():
+        empty_given_j += np.where(empty, _expected_rise_j(site, given_j, gap_slots), 0.0)
+        should_show = empty_given_j > _CLEAR_RISE_SD * readings.gauge_j
+        accused[empty & (empty_run >= EMPTY_READINGS) & should_show] = Verdict.CLAIMS_EMPTY
 
-    paired = readings.measured & readings.follows & (end == 0)
-    changes_j = _changes_j(site, state, readings, harvest, given_j, gap_slots)
-    sample = np.concatenate([[paired], changes_j, changes_j * changes_j]).T
-    response = np.where(paired[:, None], _RESPONSE_MEMORY * trust.response + sample, trust.response)
-    # A device cannot be held to gains that are still guesses.
-    response[is_learning(site, state.belief) & (state.belief.lessons < _FIRST_LESSONS)] = 0.0
-    ignores_power = paired & _is_unresponsive(response, gauge_j)
-
-    accused = np.where(claims_empty, Verdict.CLAIMS_EMPTY, ignores_power * Verdict.IGNORES_POWER)
-    risen_run = _risen_run(trust, readings, end, gauge_j)
-    regained = risen_run >= RISEN_READINGS
-    distrust = np.where(trust.distrust > 0, trust.distrust * ~regained, accused)
+    distrust = accused
+    risen_run = trust.risen_run
+    if trust.distrust.any():
+        risen_run = _risen_run(trust, readings)
+        regained = risen_run >= RISEN_READINGS
+        distrust = np.where(trust.distrust > 0, trust.distrust * ~regained, accused)
+        risen_run[regained] = 0
+        response[regained] = 0.0
     return Trust(
         distrust=distrust,
         empty_run=empty_run,
         empty_given_j=empty_given_j,
-        response=response * ~regained[:, None],
-        lowest_j=np.where(distrust > 0, np.fmin(trust.lowest_j, readings.energy_j), np.inf),
-        risen_run=risen_run * ~regained,
+        response=response,
+        lowest_j=np.where(distrust, np.fmin(trust.lowest_j, readings.energy_j), np.inf),
+        risen_run=risen_run,
     )
 
 
@@ -93,40 +96,52 @@ def _changes_j(
     harvest: Harvest,
     given_j: Floats,
     gap_slots: Floats,
-) -> Floats:
+) -> tuple[Floats, Floats, Floats]:
     """Three figures for the change in energy per slot, since the device's last measurement.
 
     What the learned gains give; what the settled ones give without the largest link, since a device
     behind one blocked link is no liar; and what the device reports.
     """
     devices = site.devices
-    covers_gap = ~np.isnan(readings.active) & (np.round(gap_slots) <= 1)
+    covers_gap = ~np.isnan(readings.active) & (gap_slots < 1.5)  # one slot, when rounded
     activity = np.where(covers_gap, readings.active, state.belief.settled_activity)
     spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
     scale = given_j / gap_slots / (harvest.settled_j + 1e-30)  # from the last slot to the whole gap
     fed_j = scale * harvest.expected_j
     assured_j = scale * harvest.assured_j
     claimed_j = (readings.energy_j - state.record.claim_j) / gap_slots
-    return np.array([fed_j - spent_j, assured_j - spent_j, claimed_j])
+    return fed_j - spent_j, assured_j - spent_j, claimed_j
+
+
+def _with_sample(response: Floats, changes_j: tuple[Floats, ...], paired: Flags) -> Floats:
+    """The fading sums of 1, of the three changes and of their squares, with one more sample."""
+    sums = np.empty(response.shape, order="F")
+    sums[:, 0] = 1.0
+    sums.T[1:4] = changes_j
+    np.square(sums[:, 1:4], out=sums[:, 4:])
+    sums += _RESPONSE_MEMORY * response
+    np.copyto(sums, response, where=~paired[:, None])
+    return sums
 
 
 def _is_unresponsive(response: Floats, gauge_j: Floats) -> Flags:
     """Whether the reported changes are all alike, although they should clearly vary."""
-    moments = response[:, 1:] / (response[:, :1] + 1e-30)
-    learned_j2, assured_j2, reported_j2 = (moments[:, 3:] - moments[:, :3] ** 2).T
+    moments = response[:, 1:] * (1 / (response[:, :1] + 1e-30))
+    learned_j2, assured_j2, reported_j2 = (moments[:, 3:] - np.square(moments[:, :3])).T
+    gauge_j2 = np.square(gauge_j)
     expected_j2 = np.minimum(learned_j2, assured_j2)
     unresponsive: Flags = (
         (response[:, 0] >= _RESPONSE_EVIDENCE)
-        & (expected_j2 > (gauge_j / 2) ** 2)
+        & (expected_j2 > gauge_j2 / 4)
         & (reported_j2 < _LEAST_RESPONSE**2 * expected_j2)
-        & (reported_j2 < (_ONE_COURSE_SD * gauge_j) ** 2)
+        & (reported_j2 < _ONE_COURSE_SD**2 * gauge_j2)
     )
     return unresponsive
 
 
-def _risen_run(trust: Trust, readings: Readings, end: Floats, gauge_j: Floats) -> Ints:
+def _risen_run(trust: Trust, readings: Readings) -> Ints:
     """For a distrusted device: its readings in a row that are full, or clearly above its lowest."""
-    higher = readings.energy_j > trust.lowest_j + _CLEAR_RISE_SD * gauge_j
-    risen = (trust.distrust > 0) & ((end > 0) | higher)
+    higher = readings.energy_j > trust.lowest_j + _CLEAR_RISE_SD * readings.gauge_j
+    risen = (trust.distrust > 0) & (readings.full | higher)
     run: Ints = (trust.risen_run + risen) * (risen | np.isnan(readings.energy_j))
     return run

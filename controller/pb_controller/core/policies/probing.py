@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from pb_controller.core.charging import can_spare_a_slot
+from pb_controller.core.columns import diagonals
 from pb_controller.core.demand import Demand
 from pb_controller.core.forecast import learned_links
 from pb_controller.core.outlook import expected_draw_w
@@ -84,7 +85,7 @@ def with_pauses(situation: Situation, demand: Demand) -> Demand:
 
 def _draw(covariance: Floats, dice: np.random.Generator) -> Floats:
     """One normal vector per device. Columns differ in scale by far, so it goes by correlation."""
-    sd = np.sqrt(np.maximum(np.einsum("dii->di", covariance), 0.0))
+    sd = np.sqrt(np.maximum(diagonals(covariance), 0.0))
     scale = np.where(sd > 0, sd, 1.0)
     correlation = covariance / (scale[:, :, None] * scale[:, None, :])
     root = np.linalg.cholesky(correlation + 1e-6 * np.eye(sd.shape[1]))

@@ -1,13 +1,13 @@
 """Many small Kalman filters side by side, one per device, with scalar measurements.
 
-This file has the algebra alone. What the columns mean is in state.py, and the physics in
-estimate.py.
+This file has the algebra alone. What the columns mean is in state.py.
 """
 
 import math
 
 import numpy as np
 
+from pb_controller.core.columns import diagonals, row_dot, row_matvec
 from pb_controller.model.arrays import Flags, Floats, Ints
 
 # The standard normal distribution as tables, which spare a small site's daemon the import of scipy.
@@ -18,6 +18,7 @@ _MEAN_OF_TAIL = _DENSITY / _TAIL
 # Of its top. A bounded quantity with a wider error is far from normal, and `saturate` would push
 # its mean down without end.
 _WIDEST_SPILL = 0.1
+_ENTRIES_AT_ONCE = 50_000  # of the covariances in a correction, so that they stay in the cache
 
 
 def beyond_bound(z: Floats) -> tuple[Floats, Floats]:
@@ -27,45 +28,47 @@ def beyond_bound(z: Floats) -> tuple[Floats, Floats]:
     by `m (m - z)`. These are the moments of the truncated normal distribution.
     """
     mean = np.interp(z, _Z, _MEAN_OF_TAIL) + np.maximum(z - _Z[-1], 0.0)
-    return mean, (mean * (mean - z)).clip(0.0, 1.0)
+    return mean, _as_share(mean * (mean - z))
+
+
+def _as_share(values: Floats) -> Floats:
+    return np.minimum(np.maximum(values, 0.0), 1.0)
 
 
 class Filters:
     """A working copy of every device's mean and covariance. Methods change it in place."""
 
     def __init__(self, mean: Floats, covariance: Floats) -> None:
-        self.mean = mean.copy()
-        self.covariance = covariance.copy()
-        self.variance: Floats = np.einsum("dii->di", self.covariance)  # a writable view
-
-    def covariance_with(self, slope: Floats) -> Floats:
-        """Each column's covariance with the sum `slope . columns`."""
-        product: Floats = (self.covariance @ slope[:, :, None])[:, :, 0]
-        return product
+        self.mean = mean.copy("F")
+        self.covariance = covariance.copy("F")
+        self.variance = diagonals(self.covariance)
 
     def advance(self, column: int, change: Floats, slope: Floats, noise: Floats) -> Floats:
         """Add a change that depends on the other columns by `slope`, and has `noise` variance.
 
         Returns the variance that the other columns give the change.
         """
-        shared = self.covariance_with(slope)
-        from_others: Floats = np.vecdot(slope, shared)
+        shared = row_matvec(self.covariance, slope)
+        from_others = row_dot(slope, shared)
         self.mean[:, column] += change
         self.covariance[:, column] += shared
         self.covariance[:, :, column] += shared
         self.variance[:, column] += from_others + noise
         return from_others
 
-    def correct(self, shared: Floats, total: Floats, score: Floats, weight: Floats) -> None:
-        """Take in a measurement whose error, of variance `total`, came out at `score` deviations.
+    def correct(self, shared: Floats, sd: Floats, score: Floats, weight: Floats) -> None:
+        """Take in a measurement whose error came out at `score` times its deviation `sd`.
 
         `shared` is its covariance with the columns. `weight` is 1 for a plain measurement, less
         for one that only gives a bound, and 0 (with a score of 0) where there is none.
         """
-        gain = shared / np.sqrt(total)[:, None]
+        gain = shared * (1 / sd)[:, None]
         self.mean += gain * score[:, None]
         gain *= np.sqrt(weight)[:, None]
-        self.covariance -= gain[:, :, None] * gain[:, None, :]
+        step = max(_ENTRIES_AT_ONCE // gain.size, 1)
+        for first in range(0, gain.shape[1], step):
+            block = slice(first, first + step)
+            self.covariance.T[block] -= gain.T[block, None] * gain.T
 
     def add_information(self, rows: Ints, column: Ints, precision: Floats, pull: Floats) -> None:
         """Multiply one column of each row by `exp(pull x - precision x^2 / 2)`, of either sign."""
@@ -77,23 +80,32 @@ class Filters:
 
     def saturate(self, column: int, highest: Floats, devices: Flags) -> None:
         """Replace x by `min(x, highest)`, with the mean and variance of that censored normal."""
-        rows = np.flatnonzero(devices)
-        variance = np.maximum(self.variance[rows, column], 1e-40)
-        sd = np.minimum(np.sqrt(variance), _WIDEST_SPILL * highest[rows])
-        z = (highest[rows] - self.mean[rows, column]) / sd
+        (rows,) = devices.nonzero()
+        if not len(rows):
+            return
+        top = highest[rows]
+        variance = np.maximum(self.variance[:, column][rows], 1e-40)
+        sd = np.minimum(np.sqrt(variance), _WIDEST_SPILL * top)
+        z = (top - self.mean[:, column][rows]) / sd
         below = np.interp(-z, _Z, _TAIL, left=1.0)
         density = np.interp(z, _Z, _DENSITY, left=0.0, right=0.0)
         room = np.maximum(z * below + density, 0.0)
-        kept = ((z * z + 1) * below + z * density - room * room).clip(0.0, 1.0)
-        self.mean[rows, column] = highest[rows] - sd * room
-        self.covariance[rows, column] *= below[:, None]
-        self.covariance[rows, :, column] *= below[:, None]
-        self.variance[rows, column] = variance * np.where(below < 1, kept, 1.0)
+        kept = _as_share((z * z + 1) * below + z * density - room * room)
+        self._set(column, rows, top - sd * room, variance * np.where(below < 1, kept, 1.0), below)
 
     def restart(self, column: int, devices: Flags, value: Floats, variance: Floats) -> None:
         """Set a column to a value that says nothing about the others."""
-        rows = np.flatnonzero(devices)
-        self.covariance[rows, column] = 0.0
-        self.covariance[rows, :, column] = 0.0
-        self.mean[rows, column] = value[rows]
-        self.variance[rows, column] = variance[rows]
+        (rows,) = devices.nonzero()
+        if len(rows):
+            self._set(column, rows, value[rows], variance[rows], 0.0)
+
+    def _set(
+        self, column: int, rows: Ints, mean: Floats, variance: Floats, kept: Floats | float
+    ) -> None:
+        """Give a column these moments, and keep this share of its covariance with the others."""
+        scale = np.ones((len(self.mean), 1))
+        scale[:, 0][rows] = kept
+        self.covariance[:, column] *= scale
+        self.covariance[:, :, column] *= scale
+        self.mean[:, column][rows] = mean
+        self.variance[:, column][rows] = variance

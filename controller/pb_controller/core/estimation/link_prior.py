@@ -10,28 +10,42 @@ the normal prior that gives the same mean and variance. A link that was never tr
 mean, and is tried. One that gave nothing stays just above zero.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from pb_controller.core.kalman import Filters
-from pb_controller.core.state import FACTORS, LINK_FACTORS, NEPER_PER_DB
+from pb_controller.core.estimation.kalman import Filters
+from pb_controller.core.state import ENERGY, FACTORS, LINK_FACTORS, NEPER_PER_DB, Belief, Record
+from pb_controller.core.validate import measurement_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
+from pb_controller.model.devices import peak_consumption_j, reserve_j
 from pb_controller.model.site import Site
 
 _WIDEST_DB = 12.0  # a fit that is worse than this is so because of links too weak to matter
 _HIGHEST_FACTOR = 300.0  # 25 dB: a clear path where the model has several walls
 _GRID_SD = np.linspace(-3.0, 3.0, 25)
 _DAMPING = 0.5  # correlated links make undamped updates oscillate
+_LEARNING_GAPS = 5.0  # between readings, which a store must outlast while hopeful gains are tried
 
 
-def refit_priors(
-    site: Site,
-    filters: Filters,
-    prior_mean: Floats,
-    prior_precision: Floats,
-    devices: Flags,
-    lessons: Floats,
+def learn_channel(
+    site: Site, filters: Filters, belief: Belief, record: Record, compared: Flags
+) -> Belief:
+    """Refit the links' priors. That raises untried gains, which a battery must be able to bear."""
+    devices = site.devices
+    control = site.settings.control
+    busy_j = peak_consumption_j(devices, control.slot_s)
+    charged = filters.mean[:, ENERGY] > reserve_j(devices, control) + busy_j
+    lasts = _LEARNING_GAPS * measurement_gap_slots(site, record) * busy_j < devices.capacity_j
+    learning = compared & ~devices.is_tag & lasts & (charged | (belief.lessons > 0))
+    prior_mean, prior_precision = _refit_priors(site, filters, belief, learning)
+    lessons = belief.lessons + learning
+    return replace(belief, prior_mean=prior_mean, prior_precision=prior_precision, lessons=lessons)
+
+
+def _refit_priors(
+    site: Site, filters: Filters, belief: Belief, devices: Flags
 ) -> tuple[Floats, Floats]:
     """Refit some links of these `devices`, in `filters` too. Returns the new priors.
 
@@ -39,8 +53,9 @@ def refit_priors(
     are refitted: the next in turn, and the one whose estimate is nearest to zero for its error,
     where a normal distribution fits worst.
     """
-    prior_mean = prior_mean.copy()
-    prior_precision = prior_precision.copy()
+    lessons = belief.lessons
+    prior_mean = belief.prior_mean.copy()
+    prior_precision = belief.prior_precision.copy()
     links = prior_mean.shape[1] - 1
     spread = NEPER_PER_DB * min(site.settings.radio.scatter_db, _WIDEST_DB)
 
