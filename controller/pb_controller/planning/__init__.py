@@ -10,6 +10,7 @@ Judging a site, for `pbctl check`:
 Placing beacons, for `pbctl plan`, starts at `place.py`, `fewest.py` or `moves.py`. These use:
 
     gradient/       a continuous search, where gain depends on distance alone
+    tiles/          the same for large sites, on all cores
     mounts/         a choice among places and directions, for beams and walls
     clusters.py     the paper's placements
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.spatial import KDTree
 
-from pb_controller.model.arrays import Flags, Floats
+from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_proto.errors import InputError
 
@@ -15,6 +15,7 @@ from pb_proto.errors import InputError
 CLEARANCE_M = 0.01
 # A mount this close to a beacon is taken.
 SAME_PLACE_M = 0.002
+_PAIRS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,22 @@ class Floor:
             overhead=self.overhead and self.overhead.shifted(by_m),
         )
 
+    def around(self, points_m: Floats) -> "Floor":
+        """The same floor, without the keep-out areas that are far from all these points."""
+        centre_m, reach_m = _surroundings(points_m)
+        near = (self.keep_out_m[:, 0] < centre_m[:2] + reach_m) & (
+            self.keep_out_m[:, 1] > centre_m[:2] - reach_m
+        )
+        return replace(
+            self,
+            keep_out_m=self.keep_out_m[near.all(axis=1)],
+            overhead=self.overhead and self.overhead.around(points_m),
+        )
+
+    def mounts_around(self, points_m: Floats) -> Ints:
+        """The rows of the mounts that are not far from all these points."""
+        return np.array(self._mount_tree.query_ball_point(*_surroundings(points_m)), dtype=int)
+
     def contains(self, position_m: Floats) -> Flags:
         """Which of these points a beacon may go to."""
         if self.mounts_m is not None:
@@ -83,9 +100,14 @@ class Floor:
         return bool(len(self._open_m))
 
     def kept_out(self, position_m: Floats) -> Flags:
-        flat_m = position_m[..., None, :2]
-        inside = (flat_m >= self.keep_out_m[:, 0]) & (flat_m <= self.keep_out_m[:, 1])
-        return np.asarray(inside.all(axis=-1).any(axis=-1))
+        flat_m = position_m[..., :2].reshape(-1, 2)
+        inside = np.zeros(len(flat_m), dtype=bool)
+        (left_m, bottom_m), (right_m, top_m) = self.keep_out_m.transpose(1, 2, 0)[..., None]
+        for rows in _batches(len(flat_m), len(self.keep_out_m)):
+            x_m, y_m = flat_m[rows].T
+            within = (x_m >= left_m) & (x_m <= right_m) & (y_m >= bottom_m) & (y_m <= top_m)
+            inside[rows] = within.any(axis=0)
+        return inside.reshape(position_m.shape[:-1])
 
     def nearest(self, position_m: Floats) -> Floats:
         """The nearest points within the bounds and outside keep-out areas, mounts aside."""
@@ -96,10 +118,7 @@ class Floor:
                     "no place is left for beacons outside keep-out areas and clear of people: "
                     "give wider plan.bounds, or a plan.height_m well above their heads"
                 )
-            flat_m = position_m[inside][:, None, :2]
-            options_m = flat_m.clip(self._open_m[:, 0], self._open_m[:, 1])
-            best = np.square(options_m - flat_m).sum(axis=2).argmin(axis=1)
-            result_m[inside, :2] = options_m[np.arange(len(best)), best]
+            result_m[inside, :2] = self._nearest_open_m(position_m[inside][:, :2])
         if self.overhead is None:
             return result_m
         above_m = self.overhead.nearest(position_m)
@@ -120,18 +139,22 @@ class Floor:
             beacon = beacons[number]
             mount = nearest[number]
             if taken[mount]:
-                away_m2 = np.square(self.mounts_m - position_m[beacon]).sum(axis=1)
-                mount = np.where(taken, np.inf, away_m2).argmin()
+                mount = self._nearest_free_mount(position_m[beacon], taken)
             taken[mount] = True
             result_m[beacon] = self.mounts_m[mount]
         return result_m
 
     def taken_by(self, beacons_m: Floats) -> Flags:
         """Which mounts these beacons sit on."""
-        distance_m, mount = self._mount_tree.query(beacons_m)
         taken = np.zeros(self._mount_tree.n, dtype=bool)
-        taken[mount[distance_m < SAME_PLACE_M]] = True
+        taken[self.mounts_under(beacons_m)] = True
         return taken
+
+    def mounts_under(self, beacons_m: Floats) -> Ints:
+        """The rows of the mounts that these beacons sit on."""
+        distance_m, mount = self._mount_tree.query(beacons_m)
+        rows: Ints = mount[distance_m < SAME_PLACE_M]
+        return rows
 
     def room(self, installed_m: Floats) -> float:
         """How many more beacons fit."""
@@ -140,6 +163,24 @@ class Floor:
     def check_room(self, count: int, installed_m: Floats) -> None:
         if count > (room := self.room(installed_m)):
             raise InputError(f"{count} beacons do not fit on {room} free candidate points")
+
+    def _nearest_free_mount(self, position_m: Floats, taken: Flags) -> int:
+        """Looks among ever more of the nearest mounts. Of equally near ones, it takes the first."""
+        count = 1
+        while True:
+            count = min(16 * count, len(taken))
+            distance_m, mount = self._mount_tree.query(position_m, np.arange(count) + 1)
+            best = np.lexsort([mount, distance_m, taken[mount]])[0]
+            if not taken[mount[best]] or count == len(taken):
+                return int(mount[best])
+
+    def _nearest_open_m(self, flat_m: Floats) -> Floats:
+        result_m = np.empty_like(flat_m, dtype=float)
+        for rows in _batches(len(flat_m), len(self._open_m)):
+            options_m = flat_m[rows, None].clip(self._open_m[:, 0], self._open_m[:, 1])
+            best = np.square(options_m - flat_m[rows, None]).sum(axis=2).argmin(axis=1)
+            result_m[rows] = options_m[np.arange(len(best)), best]
+        return result_m
 
     @cached_property
     def _mount_tree(self) -> KDTree:
@@ -162,3 +203,14 @@ class Floor:
                     rectangles.append([[from_m, free_from_m], [to_m, min(start_m, top_m)]])
                 free_from_m = max(free_from_m, end_m)
         return np.array(rectangles)
+
+
+def _surroundings(points_m: Floats) -> tuple[Floats, float]:
+    """The centre and radius of a ball that holds these points, with as much again around them."""
+    centre_m = (points_m.min(axis=0) + points_m.max(axis=0)) / 2
+    return centre_m, float(np.linalg.norm(np.ptp(points_m, axis=0))) + SAME_PLACE_M
+
+
+def _batches(points: int, rectangles: int) -> list[slice]:
+    size = max(_PAIRS_AT_ONCE // max(rectangles, 1), 1)
+    return [slice(start, start + size) for start in range(0, points, size)]

@@ -10,7 +10,7 @@ from pb_controller.model.site import Site
 from pb_controller.planning.clusters import cluster_centres
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.placement import Placement
-from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
+from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare, repair
 from pb_controller.planning.mounts import plan as mounts
 from pb_controller.planning.new_beacons import (
     add_beacons,
@@ -20,11 +20,14 @@ from pb_controller.planning.new_beacons import (
 )
 from pb_controller.planning.progress import Progress, silent
 from pb_controller.planning.steady import incident_need_w, typical_need_w
+from pb_controller.planning.tiles.passes import optimize_in_tiles
 from pb_proto.errors import InputError
 
 # One more beacon serves a square of about this many ranges a side, but of at least this size.
 _GAP_RANGES = 2.5
 _SMALLEST_GAP_M = 0.5
+# From this many new beacons on, a patch gets only its least effort, and tiles give better plans.
+_TILED_BEACONS = 1000
 
 
 class Method(StrEnum):
@@ -54,7 +57,10 @@ def place(
         return mounts.choose(site, count - installed, seed, progress)
     progress("clustering", 0.0)
     floor = floor_for_new_beacons(site)
-    centres_m = _centres_m(site, count - installed, method, rng)
+    # Tiles move beacons freely, so they cannot keep them on candidate points.
+    tiled = method == Method.OPTIMIZED and floor.mounts_m is None
+    tiled &= count - installed >= _TILED_BEACONS
+    centres_m = _centres_m(site, count - installed, method, rng, rough=tiled)
     if by_mounts:
         return mounts.aim_at(site, floor.nearest(centres_m), seed)
     floor.check_room(count - installed, site.beacons.position_m)
@@ -62,7 +68,11 @@ def place(
     if method != Method.OPTIMIZED:
         return site
     placement = Placement(site, floor, np.arange(count) >= installed)
-    optimize(placement, rng, progress)
+    if tiled:
+        optimize_in_tiles(placement, rng, progress)
+        repair(placement, rng, progress)
+    else:
+        optimize(placement, rng, progress)
     if not placement.is_one_patch:
         _rebalance(placement, rng, progress)
     return placement.as_site()
@@ -75,14 +85,16 @@ def _check_count(count: int, installed: int) -> None:
         raise InputError(f"the count of {count} includes installed beacons, which are {installed}")
 
 
-def _centres_m(site: Site, count: int, method: Method, rng: np.random.Generator) -> Floats:
+def _centres_m(
+    site: Site, count: int, method: Method, rng: np.random.Generator, rough: bool
+) -> Floats:
     devices_m = site.devices.position_m.copy()
     installed_m = site.beacons.position_m.copy()
     if (height_m := site.settings.plan.height_m) is not None:
         devices_m[:, 2] = installed_m[:, 2] = height_m
     if method == Method.OPTIMIZED and (drawing := incident_need_w(site) > 0).any():
         devices_m = devices_m[drawing]
-    return cluster_centres(devices_m, count, installed_m, rng, method == Method.CHEBYSHEV)
+    return cluster_centres(devices_m, count, installed_m, rng, method == Method.CHEBYSHEV, rough)
 
 
 def _rebalance(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pb_controller.model.arrays import Flags, Floats
-from pb_controller.planning.gradient.objective import LEAST_W, Goal, Objective
+from pb_controller.planning.gradient.objective import LEAST_W, Descendable, Goal
 from pb_controller.planning.gradient.patch import PEAK, Trials
 
 # Adam's two decay rates. They are below the usual 0.9 and 0.999, as a descent has few steps.
@@ -29,7 +29,7 @@ class Schedule:
 
 
 def descend(
-    objective: Objective, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
+    objective: Descendable, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
 ) -> Trials:
     """`movable` is (trials, beacons). Every result stands where the floor allows."""
     floor = objective.patch.floor
@@ -42,7 +42,7 @@ def descend(
 
 
 def _run_adam(
-    objective: Objective, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
+    objective: Descendable, trials: Trials, movable: Flags, goal: Goal, schedule: Schedule
 ) -> Trials:
     patch = objective.patch
     dtype = objective.dtype
@@ -54,6 +54,8 @@ def _run_adam(
     limited = patch.people is not None or patch.budget_w is not None
     if not limited:
         lowest_w[:, PEAK] = highest_w
+    lowest_w = np.where(patch.held, power_w, lowest_w)
+    highest_w = np.where(patch.held, power_w, highest_w)
     moving = movable[..., None] & np.array([True, True, not patch.floor.level])
     by_position = _Adam(position_m)
     by_power = _Adam(power_w)
@@ -66,7 +68,8 @@ def _run_adam(
         position_slope, power_slope = objective.gradient(
             position_m, power_w, goal, stiffness, cells
         )
-        stepped_m = position_m - stride * patch.spacing_m * by_position.direction(position_slope)
+        stride_m = stride * objective.spacing_m
+        stepped_m = position_m - stride_m * by_position.direction(position_slope)
         np.copyto(position_m, patch.floor.nearest(stepped_m), where=moving)
         power_w *= np.exp(-stride * by_power.direction(power_slope))
         np.minimum(np.maximum(power_w, lowest_w, out=power_w), highest_w, out=power_w)

@@ -4,7 +4,7 @@ Every placement has two sets of powers. The steady set covers the mean draw, and
 peak set is not charged for, and shows the headroom that the limits leave.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,7 @@ class Patch:
     priority: Floats
     outside: Floats  # (steady and peak, devices): the share of the need that other beacons meet
     movable: Flags  # (beacons,)
+    held: Flags  # beacons that only border on the patch, whose powers stay as they are
     failsafe_w: Floats
     max_power_w: Floats
     law: PowerLaw
@@ -52,6 +53,15 @@ class Patch:
     headroom: float  # the headroom that is worth having; at least `margin`
     people: OccupiedCells | None
     budget_w: float | None
+
+    def with_beacons(self, rows: Ints) -> "Patch":
+        return replace(
+            self,
+            movable=self.movable[rows],
+            held=self.held[rows],
+            failsafe_w=self.failsafe_w[rows],
+            max_power_w=self.max_power_w[rows],
+        )
 
     @property
     def links(self) -> int:

@@ -30,6 +30,9 @@ PATCH_BEACONS = 16
 _SURROUNDING_BEACONS = 33
 # A sweep goes on until every beacon has been among this many at the centre of some patch.
 _CENTRAL_BEACONS = 13
+# Beacons move within their patches between refreshes. So a beacon's neighbours are looked for among
+# this many that were nearest at the last one.
+_POSSIBLE_NEIGHBOURS = 4 * _SURROUNDING_BEACONS
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +73,13 @@ class Placement:
         self.position_m = beacons.position_m.copy()
         self.power_w = np.array([beacons.max_power_w, beacons.max_power_w])
         self.present = np.ones(len(beacons), dtype=bool)
+        self.count = len(beacons)  # of those present
         self.refresh()
         self._scale_powers()
 
     @property
     def is_one_patch(self) -> bool:
-        return int(self.present.sum()) <= WHOLE_SITE_BEACONS
+        return self.count <= WHOLE_SITE_BEACONS
 
     def refresh(self) -> None:
         """Recompute what patches only keep up to date near themselves."""
@@ -87,7 +91,10 @@ class Placement:
         self._deliver()
         self._tree = KDTree(beacons_m)
         self._device_beacon = self._rows[self._tree.query(self.devices_m)[1]]
-        self._cell_beacon = self._rows[self._tree.query(centre_m)[1]]
+        self._devices_of = _Groups(self._device_beacon, len(self.present))
+        self._cells_of = _Groups(self._rows[self._tree.query(centre_m)[1]], len(self.present))
+        if self.floor.mounts_m is not None:
+            self._taken = self.floor.taken_by(beacons_m)
 
     def sweep(
         self, around: Flags, rng: np.random.Generator, first: Flags | None = None
@@ -97,22 +104,40 @@ class Placement:
         order = rng.permutation(np.flatnonzero(waiting))
         if first is not None:
             order = order[np.argsort(~first[order], kind="stable")]
+        left = len(order)
         for beacon in order:
             if waiting[beacon] and self.present[beacon]:
                 near = self.neighbours(beacon)
-                done = 1 - np.count_nonzero(waiting) / len(order)
-                waiting[near if self.is_one_patch else near[:_CENTRAL_BEACONS]] = False
+                done = 1 - left / len(order)
+                central = near if self.is_one_patch else near[:_CENTRAL_BEACONS]
+                left -= int(waiting[central].sum())
+                waiting[central] = False
                 if (part := self.patch_of(near)) is not None:
                     yield part, done**2  # late patches mostly overlap earlier ones
 
     def neighbours(self, beacon: int) -> Ints:
         """This beacon, then those around it, nearest first."""
-        rows = np.flatnonzero(self.present)
+        rows = np.union1d(
+            self.nearest_beacons(self.position_m[beacon], _POSSIBLE_NEIGHBOURS), beacon
+        )
+        rows = rows[self.present[rows]]
         away_m2 = np.square(self.position_m[rows] - self.position_m[beacon]).sum(axis=1)
         away_m2[rows == beacon] = -1.0
         last = min(_SURROUNDING_BEACONS, len(rows) - 1)
         near = np.argpartition(away_m2, last)[:_SURROUNDING_BEACONS]
         return rows[near[np.argsort(away_m2[near], kind="stable")]]
+
+    def nearest_beacons(self, points_m: Floats, count: int) -> Ints:
+        """The beacons that were among the `count` nearest to any point at the last refresh."""
+        return self._rows[np.unique(self._tree.query(points_m, min(count, len(self._rows)))[1])]
+
+    def targets_of(self, beacons: Ints) -> tuple[Ints, Ints]:
+        """The devices and occupied cells to which one of these was nearest at the last refresh."""
+        return self._devices_of.members(beacons), self._cells_of.members(beacons)
+
+    def device_counts(self) -> Ints:
+        """For each beacon, to how many devices it was nearest at the last refresh."""
+        return np.bincount(self._device_beacon, minlength=len(self.present))
 
     def beside_short_devices(self, margin: float) -> Flags:
         """The beacons nearest to devices with less than this margin."""
@@ -132,6 +157,7 @@ class Placement:
         self.position_m[removed] = spots_m[: removed.sum()]
         self.position_m = self.floor.settle(self.position_m, removed)
         self.present[:] = True
+        self.count = len(self.present)
         self.refresh()
 
     def patch_of(self, near: Ints) -> SitePatch | None:
@@ -141,40 +167,33 @@ class Placement:
         devices, cells = self._targets_around(near)
         if not len(devices) or not self.movable[beacons].any():
             return None
-        devices_m = self.devices_m[devices]
-        site = self.site
-        origin_m = (devices_m.min(axis=0) + devices_m.max(axis=0)) / 2
-        own_m = devices_m[whole | np.isin(self._device_beacon[devices], beacons)]
-        nearest_m = KDTree(self.position_m[beacons]).query(own_m if len(own_m) else devices_m)[0]
-        patch = Patch(
-            devices_m=devices_m - origin_m,
-            need_w=self._need_w[devices],
-            priority=self._priority[devices],
-            outside=np.maximum(self.coverage[:, devices] - self._coverage(devices, beacons), 0.0),
-            movable=self.movable[beacons],
-            failsafe_w=site.beacons.failsafe_w[beacons],
-            max_power_w=site.beacons.max_power_w[beacons],
-            law=self._law,
-            floor=self._floor_for(beacons).shifted(-origin_m),
-            spacing_m=max(float(nearest_m.mean()), MIN_DISTANCE_M),
-            margin=site.settings.plan.margin,
-            headroom=self.headroom,
-            people=self._people(cells, beacons, origin_m),
-            budget_w=self._budget_share_w(beacons),
-        )
-        start = Trials(self.position_m[beacons][None] - origin_m, self.power_w[:, beacons][None])
-        return SitePatch(patch, start, origin_m, beacons, devices, cells)
+        coverage = self.coverage[:, devices] - self._coverage(devices, beacons)
+        load = self._load[:, cells] - (self._exposure(cells, beacons) if len(cells) else 0.0)
+        return self._cut(beacons, devices, cells, coverage, load)
+
+    def part_of(self, beacons: Ints, devices: Ints, cells: Ints) -> SitePatch:
+        """A patch in whose `outside` figures its own beacons still count."""
+        return self._cut(beacons, devices, cells, self.coverage[:, devices], self._load[:, cells])
 
     def adopt(self, part: SitePatch, trials: Trials) -> None:
         """Take the first trial as the placement of the patch's beacons."""
         moved = (trials.position_m[0] != self.position_m[part.beacons] - part.origin_m).any(axis=1)
+        self._mark_mounts(part.beacons[moved], taken=False)
         self.position_m[part.beacons[moved]] = trials.position_m[0, moved] + part.origin_m
+        self._mark_mounts(part.beacons[moved], taken=True)
+        self._steady_w += trials.power_w[0, STEADY].sum() - self.power_w[STEADY, part.beacons].sum()
         self.power_w[:, part.beacons] = trials.power_w[0]
         self.coverage[:, part.devices] = part.patch.outside + self._coverage(
             part.devices, part.beacons
         )
         if (people := part.patch.people) is not None:
             self._load[:, part.cells] = people.outside + self._exposure(part.cells, part.beacons)
+
+    def remove(self, beacons: Ints) -> None:
+        self.present[beacons] = False
+        self.count -= len(beacons)
+        self._mark_mounts(beacons, taken=False)
+        self._steady_w -= self.power_w[STEADY, beacons].sum()
 
     def without_one(self, part: SitePatch) -> SitePatch:
         """The patch with a beacon fewer. It starts from every way to leave out a movable one."""
@@ -184,13 +203,7 @@ class Placement:
         start = Trials(
             part.start.position_m[0, places], part.start.power_w[0][:, places].swapaxes(0, 1)
         )
-        patch = replace(
-            part.patch,
-            movable=part.patch.movable[kept],
-            failsafe_w=part.patch.failsafe_w[kept],
-            max_power_w=part.patch.max_power_w[kept],
-            headroom=part.patch.margin,
-        )
+        patch = replace(part.patch.with_beacons(kept), headroom=part.patch.margin)
         return replace(part, patch=patch, start=start, beacons=part.beacons[kept])
 
     def as_site(self) -> Site:
@@ -207,32 +220,53 @@ class Placement:
 
     def _targets_around(self, near: Ints) -> tuple[Ints, Ints]:
         """The devices and the occupied cells whose nearest beacon is one of these."""
-        included = np.full(len(self.present), self.is_one_patch)
-        included[near] = True
+        if self.is_one_patch:
+            return self.targets_of(self._rows)
         # Nearest beacons date from the last refresh, and may have moved or been removed since.
-        count = min(_SURROUNDING_BEACONS, len(self._rows))
-        included[self._rows[self._tree.query(self.position_m[near[0]], count)[1]]] = True
-        devices = np.flatnonzero(included[self._device_beacon])
-        return devices, np.flatnonzero(included[self._cell_beacon])
+        earlier = self.nearest_beacons(self.position_m[near[0]], _SURROUNDING_BEACONS)
+        return self.targets_of(np.union1d(near, earlier))
 
-    def _people(self, cells: Ints, beacons: Ints, origin_m: Floats) -> OccupiedCells | None:
-        if not len(cells):
-            return None
-        return OccupiedCells(
+    def _cut(
+        self, beacons: Ints, devices: Ints, cells: Ints, outside: Floats, outside_load: Floats
+    ) -> SitePatch:
+        site = self.site
+        devices_m = self.devices_m[devices]
+        origin_m = (devices_m.min(axis=0) + devices_m.max(axis=0)) / 2
+        own_m = devices_m[self.is_one_patch | np.isin(self._device_beacon[devices], beacons)]
+        nearest_m = KDTree(self.position_m[beacons]).query(own_m if len(own_m) else devices_m)[0]
+        people = OccupiedCells(
             self._cells.centre_m[cells] - origin_m,
             self._half_extent_m[cells],
-            np.maximum(self._load[:, cells] - self._exposure(cells, beacons), 0.0),
+            np.maximum(outside_load, 0.0),
             self._cells.limit_w_m2[cells],
             self._density_law,
         )
+        patch = Patch(
+            devices_m=devices_m - origin_m,
+            need_w=self._need_w[devices],
+            priority=self._priority[devices],
+            outside=np.maximum(outside, 0.0),
+            movable=self.movable[beacons],
+            held=np.zeros(len(beacons), dtype=bool),
+            failsafe_w=site.beacons.failsafe_w[beacons],
+            max_power_w=site.beacons.max_power_w[beacons],
+            law=self._law,
+            floor=self._floor_for(beacons, devices_m).shifted(-origin_m),
+            spacing_m=max(float(nearest_m.mean()), MIN_DISTANCE_M),
+            margin=site.settings.plan.margin,
+            headroom=self.headroom,
+            people=people if len(cells) else None,
+            budget_w=self._budget_share_w(beacons),
+        )
+        start = Trials(self.position_m[beacons][None] - origin_m, self.power_w[:, beacons][None])
+        return SitePatch(patch, start, origin_m, beacons, devices, cells)
 
     def _budget_share_w(self, beacons: Ints) -> float | None:
         """These beacons' part of the budget, in proportion to their steady power."""
         budget_w = self.site.settings.control.budget_w
-        if budget_w is None:
-            return None
-        steady_w = self.power_w[STEADY]
-        return budget_w * float(steady_w[beacons].sum() / (steady_w[self.present].sum() or 1.0))
+        if budget_w is None or len(beacons) == self.count:
+            return budget_w
+        return budget_w * float(self.power_w[STEADY, beacons].sum() / (self._steady_w or 1.0))
 
     def _scale_powers(self) -> None:
         """Start near the limits and the typical need, since a descent only goes so far."""
@@ -248,16 +282,26 @@ class Placement:
         self._deliver()
 
     def _deliver(self) -> None:
+        self._steady_w = self.power_w[STEADY, self._rows].sum()
         self.coverage = self._delivered(self._links, self._rows) / self._need_w
         self._load = self._delivered(self._density, self._rows) / self._cells.limit_w_m2
 
-    def _floor_for(self, beacons: Ints) -> Floor:
-        if self.floor.mounts_m is None:
-            return self.floor
-        others = self.present.copy()
-        others[beacons] = False
-        free = ~self.floor.taken_by(self.position_m[others])
-        return replace(self.floor, mounts_m=self.floor.mounts_m[free])
+    def _floor_for(self, beacons: Ints, devices_m: Floats) -> Floor:
+        """The floor near these beacons and devices, less the mounts that other beacons take."""
+        floor = self.floor
+        beacons_m = self.position_m[beacons]
+        points_m = np.vstack([beacons_m, devices_m])
+        if floor.mounts_m is None:
+            return floor if self.is_one_patch else floor.around(points_m)
+        near = (
+            np.arange(len(floor.mounts_m)) if self.is_one_patch else floor.mounts_around(points_m)
+        )
+        free = np.union1d(near[~self._taken[near]], floor.mounts_under(beacons_m))
+        return replace(floor, mounts_m=floor.mounts_m[free])
+
+    def _mark_mounts(self, beacons: Ints, taken: bool) -> None:
+        if self.floor.mounts_m is not None:
+            self._taken[self.floor.mounts_under(self.position_m[beacons])] = taken
 
     def _coverage(self, devices: Ints, beacons: Ints) -> Floats:
         links = Field.between(self.devices_m[devices], self.position_m[beacons], self._law)
@@ -272,3 +316,18 @@ class Placement:
 
     def _delivered(self, links: Field, beacons: Ints) -> Floats:
         return np.array([links.apply(power_w) for power_w in self.power_w[:, beacons]])
+
+
+class _Groups:
+    """The items that belong to each owner."""
+
+    def __init__(self, owner: Ints, owners: int) -> None:
+        self._items = np.argsort(owner, kind="stable")
+        self._sizes = np.bincount(owner, minlength=owners)
+        self._ends = np.cumsum(self._sizes)
+
+    def members(self, owners: Ints) -> Ints:
+        """Those of all these distinct owners, in rising order."""
+        sizes = self._sizes[owners]
+        places = np.arange(sizes.sum()) + np.repeat(self._ends[owners] - np.cumsum(sizes), sizes)
+        return np.sort(self._items[places])

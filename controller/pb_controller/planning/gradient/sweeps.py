@@ -42,10 +42,16 @@ def optimize(placement: Placement, rng: np.random.Generator, progress: Progress)
         for part, done in placement.sweep(placement.present, rng):
             progress(stage, done)
             tick = (lambda share: progress("optimising", share)) if sweeps == 1 else _no_tick
-            effort = _effort(placement, part, placement.present.sum())
+            effort = _effort(placement, part, placement.count)
             placement.adopt(part, search(Objective(part.patch), part.start, effort, rng, tick))
         placement.refresh()
-    for _ in range(0 if placement.is_one_patch else _REPAIR_SWEEPS):
+    if not placement.is_one_patch:
+        repair(placement, rng, progress)
+
+
+def repair(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:
+    """Search again wherever devices lack the headroom."""
+    for _ in range(_REPAIR_SWEEPS):
         cover(placement, placement.headroom, rng, progress)
 
 
@@ -58,11 +64,11 @@ def cover(
 ) -> None:
     """Work only around devices that lack this margin, with at most this share of the effort."""
     around = placement.beside_short_devices(margin)
-    if not around.any():
+    if not (beacons := int(around.sum())):
         return
     for part, done in placement.sweep(around, rng):
         progress("covering the weakest devices", done)
-        effort = _effort(placement, part, 4 * around.sum(), share)
+        effort = _effort(placement, part, 4 * beacons, share)
         enough = _at_most_short(0, margin)
         placement.adopt(part, search(Objective(part.patch), part.start, effort, rng, enough=enough))
     placement.refresh()
@@ -74,22 +80,22 @@ def remove_spare(
     """Remove up to `most` beacons, wherever the others can be rearranged to keep the margin."""
     worth_trying = placement.present.copy()
     margin = placement.site.settings.plan.margin
-    fewest = max(placement.present.sum() - most, 1)
+    fewest = max(placement.count - most, 1)
     while worth_trying.any():
         tried = worth_trying
         worth_trying = np.zeros_like(worth_trying)
         for part, done in placement.sweep(tried, rng):
-            if placement.present.sum() <= fewest:
+            if placement.count <= fewest:
                 break
-            progress(f"trying fewer than {placement.present.sum():,} beacons", done)
+            progress(f"trying fewer than {placement.count:,} beacons", done)
             smaller = placement.without_one(part)
             objective = Objective(smaller.patch)
             enough = _at_most_short(placement.count_short(part, margin), margin)
-            effort = _effort(placement, smaller, placement.present.sum(), _REMOVAL_EFFORT)
+            effort = _effort(placement, smaller, placement.count, _REMOVAL_EFFORT)
             start = smaller.start.take(rng.permutation(len(smaller.start))[: effort.children])
             best = search(objective, start, effort, rng, enough=enough).take([0])
             if enough(objective.evaluate(best, 0.0).margin[0]):
-                placement.present[np.setdiff1d(part.beacons, smaller.beacons)] = False
+                placement.remove(np.setdiff1d(part.beacons, smaller.beacons))
                 placement.adopt(smaller, best)
                 worth_trying[smaller.beacons] = True
         placement.refresh()
