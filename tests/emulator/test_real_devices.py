@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from pb_controller.core.state import ACTIVITY, ENERGY, carry_over, initial_state
+from pb_controller.core.state import ACTIVITY, ENERGY, INCOME, carry_over, initial_state
 from pb_controller.core.status import device_status
 from pb_controller.model.devices import least_capacity_j, reserve_j, voltage_refusal
 from pb_proto.errors import InputError
@@ -93,6 +93,18 @@ def test_the_noise_of_a_large_batterys_gauge_is_not_taken_for_a_flow_of_energy()
     lived = Lived(site, 300, reports=PLAIN, devices={"start_charge": 0.28, "gauge_noise": 0.01})
     assert (lived.power_w[100:].mean(axis=0) < 2 * least_power_w(site)).all()
     assert lived.power_w[100:].sum(axis=1).mean() < 1.15 * least_power_w(site).sum()
+
+
+def test_a_large_battery_that_stays_full_is_no_evidence_of_another_source():
+    """A slot's draw is far below the gauge's error, and the fixed power just covers it."""
+    core = Core(cells({"capacity_j": 40}))
+    fixed_w = least_power_w(core.site)
+    rising = np.linspace(0.976, 0.98, 4)
+    noise = np.random.default_rng(0).normal(0, 0.001, 200)
+    for share in [*rising, *(0.98 + noise)]:
+        outcome = core.batteries([40 * share], fixed_w=fixed_w)
+    believed_w = outcome.harvest_j / 120 + core.state.belief.mean[:, INCOME]
+    assert believed_w < 2.5 * core.site.devices.mean_draw_w
 
 
 @pytest.mark.slow

@@ -74,7 +74,11 @@ def gauge_evidence(
     age_slots: Floats,
     flow: Flow,
 ) -> Evidence:
-    """A reading at an end of the gauge says only "at most" or "at least"."""
+    """A reading at an end of the gauge says only "at most" or "at least".
+
+    "Full" does not restart the energy. That would forget that the bound was met before, so each
+    further reading would count as a new rise, and a large battery would seem to have an income.
+    """
     empty_j, full_j = gauge_ends_j(site.devices)
     energy_j = np.where(measured, readings.energy_j + age_slots * flow.net_j, 0.0)
     np.copyto(energy_j, full_j, where=readings.full)
@@ -88,7 +92,7 @@ def gauge_evidence(
         at_least=readings.full,
         energy_j=energy_j,
         noise_j2=np.square(gauge_error_j(site.devices, record)) + age_slots * flow.consumption_j2,
-        restart=first | (measured & (readings.empty | readings.full)),
+        restart=first | (measured & readings.empty),
         restart_j=readings.energy_j,
     )
 
@@ -145,7 +149,8 @@ def within_outliers(score: Floats) -> Floats:
 def keep_in_range(site: Site, filters: Filters, evidence: Evidence, lessons: Floats) -> None:
     """Apply the limits of the battery, and of what a share and a gain can be."""
     filters.restart(ENERGY, evidence.restart, evidence.restart_j, evidence.noise_j2)
-    filters.saturate(ENERGY, site.devices.capacity_j, ~(evidence.compared | evidence.restart))
+    may_have_spilt = (evidence.at_least | ~evidence.compared) & ~evidence.restart
+    filters.saturate(ENERGY, site.devices.capacity_j, may_have_spilt)
     mean = filters.mean
     (refitted,) = lessons.nonzero()
     refitted_links = mean[refitted, LINK_FACTORS]  # their own prior keeps them in range
