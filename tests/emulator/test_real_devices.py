@@ -149,6 +149,22 @@ def test_old_knowledge_fades_to_the_stated_draw():
     assert lived.result.outage <= 0.005
 
 
+def test_a_gauge_that_sticks_at_full_is_found_at_the_first_brown_out():
+    idle = fault("device_activity", 0, value=0, slot=3, until_slot=20)
+    stuck = fault("device_claims", 0, value=1.1, slot=6)
+    start = {"start_charge": 0.96}
+    lived = Lived(cells({}), 150, reports=PLAIN, faults=[idle, stuck], devices=start)
+    assert lived.in_outage[:50].any() and not lived.in_outage[50:].any()
+    assert lived.named("reading_stale") == {"d0"}
+    assert lived.power_w[50:].mean() < 1.25 * least_power_w(cells({}))
+
+
+def test_a_full_device_that_keeps_reporting_is_believed_without_power():
+    core = Core(cells({}))
+    outcomes = [core.batteries([joules]) for joules in [0.96, 0.98, *[1.0] * 60]]
+    assert outcomes[-1].setpoints.level_w < 0.1 * least_power_w(core.site)
+
+
 @pytest.mark.slow
 def test_a_solar_cell_is_learned_and_no_beacon_is_blamed_at_dusk():
     lived = Lived(hall(), 450, reports=PLAIN, devices={"solar_w": 1e-3})

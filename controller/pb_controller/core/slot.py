@@ -25,7 +25,7 @@ from pb_controller.core.state import ENERGY, State, carry_over
 from pb_controller.core.tags import count_packets
 from pb_controller.core.troubles import find_troubles
 from pb_controller.core.trust import weigh_trust
-from pb_controller.core.validate import validate
+from pb_controller.core.validate import found_stuck, validate
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform
@@ -144,11 +144,12 @@ def observe(site: Site, state: State, inputs: Inputs) -> Observation:
     trust = weigh_trust(site, state, readings, harvest, inputs)
     trusted = trust.distrust == 0
     accepted = (readings.explained | readings.swapped) & trusted
-    lost_trust = ~trusted & (state.trust.distrust == 0)
+    discredited = ~trusted & (state.trust.distrust == 0)
+    discredited |= found_stuck(site.devices, state.record, record)
     verdict = np.where(verdict, verdict, trust.distrust[inputs.reports.device])
     belief = reset_links_to(site, state.belief, fleet.speaks & ~state.fleet.speaks)
     belief = estimate(
-        site, belief, record, harvest, readings, accepted, lost_trust, inputs.elapsed_slots
+        site, belief, record, harvest, readings, accepted, discredited, inputs.elapsed_slots
     )
     service = count_packets(site, state.service, readings, inputs)
 

@@ -94,7 +94,8 @@ class Record:
     given_j: Floats  # what it should have harvested since then
     repeats: Floats  # reports since then that only repeated it
     usual_repeats: Floats
-    responsive: Flags  # its gauge has been seen to move, and has not jumped since
+    responsive: Flags  # its gauge has been seen to move, and has not been doubted since
+    unfed_j: Floats  # its stated draw less its harvest, since its gauge came to rest at full
     least_step_j: Floats  # the smallest change that it has reported; inf for none
     unexplained_run: Ints  # unexplained readings in a row that agree with each other
 
@@ -251,6 +252,7 @@ def initial_state(site: Site) -> State:
             repeats=zero,
             usual_repeats=zero,
             responsive=no,
+            unfed_j=zero,
             least_step_j=never,
             unexplained_run=none,
         ),

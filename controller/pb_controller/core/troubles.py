@@ -18,7 +18,12 @@ from pb_controller.core.state import (
     is_learning,
     model_is_poor,
 )
-from pb_controller.core.validate import is_full, measurement_gap_slots, report_gap_slots
+from pb_controller.core.validate import (
+    is_full,
+    may_have_run_down,
+    measurement_gap_slots,
+    report_gap_slots,
+)
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w
 from pb_controller.model.site import Site
@@ -119,7 +124,8 @@ def _is_stale(site: Site, state: State) -> Flags:
     step_slots = devices.gauge_j / (site.settings.control.slot_s * devices.mean_draw_w + 1e-30)
     # The ration's surplus is a fifth of the draw, so it takes five times as long to show.
     should_show = record.claim_age_slots > 5 * _STALE_GAUGE_STEPS * step_slots
-    return overdue & should_show & ~is_full(devices, record.claim_j)
+    rightly_full = is_full(devices, record.claim_j) & ~may_have_run_down(devices, record.unfed_j)
+    return overdue & should_show & ~rightly_full
 
 
 def _unstated_flows(site: Site, state: State) -> tuple[Flags, Flags]:

@@ -40,6 +40,8 @@ _UNFORESEEN_INCOME = 0.1  # of capacity per slot: the sun may come out on a sola
 # the usual. So an hourly reporter is known after two reports, and one outage is soon forgotten.
 _GAP_WEIGHT = 0.5
 _LONGEST_GAP_RATIO = 8.0
+_RUN_DOWN_SHARE = 0.5  # of capacity, unfed at the stated draw: the real one may be twice that
+_MISSING_GAPS = 1.5  # of silence; one report that comes a little late is no brown-out
 _REPEATS_KEPT = 0.7  # of the usual repeats per change: a long run counts at once, and fades slowly
 
 
@@ -111,6 +113,16 @@ def gauge_ends_j(devices: Devices) -> tuple[Floats, Floats]:
 
 def is_full(devices: Devices, energy_j: Floats) -> Flags:
     return energy_j >= gauge_ends_j(devices)[1]
+
+
+def may_have_run_down(devices: Devices, unfed_j: Floats) -> Flags:
+    """Whether a battery that reads full may be empty, if its gauge is stuck."""
+    return unfed_j > _RUN_DOWN_SHARE * devices.capacity_j
+
+
+def found_stuck(devices: Devices, before: Record, after: Record) -> Flags:
+    """Devices whose gauge has in this slot come to be taken as stuck at full."""
+    return before.responsive & ~after.responsive & may_have_run_down(devices, after.unfed_j)
 
 
 def gauge_error_j(devices: Devices, record: Record) -> Floats:
@@ -199,7 +211,7 @@ def validate(
         most_gained_j=gained_j,
     )
     leapt = full & _rose_unexplained(site, belief, record, harvest, step_j - tolerance_j)
-    record = _next_record(record, readings, run, leapt, harvest, inputs.elapsed_slots)
+    record = _next_record(site, record, readings, run, leapt, harvest, inputs.elapsed_slots)
     return verdict, readings, record
 
 
@@ -260,7 +272,7 @@ def _confirms_an_end(
 
     A battery that stays full or empty rightly repeats itself. That counts as often as the device's
     value usually changes. "Full" makes us withhold power, so it counts only from a gauge that has
-    been seen to move.
+    been seen to move, and not once the device may have browned out behind it.
     """
     due = record.repeats + 1 > record.usual_repeats
     due &= record.claim_age_slots + (elapsed_slots + 0.5) >= _stated_gap_slots(site)  # rounded
@@ -276,6 +288,7 @@ def _rose_unexplained(
 
 
 def _next_record(
+    site: Site,
     record: Record,
     readings: Readings,
     unexplained_run: Ints,
@@ -295,6 +308,17 @@ def _next_record(
     step_j = np.abs(readings.energy_j - record.claim_j)
     moved = (step_j > 0) & readings.explained
     usual_repeats = np.maximum(record.repeats, _REPEATS_KEPT * record.usual_repeats)
+
+    # A gauge that is stuck at full makes us withhold power until the device browns out.
+    unfed_j = record.unfed_j
+    doubted = readings.swapped | leapt
+    resting = is_full(site.devices, record.claim_j) & ~moved
+    if resting.any() or unfed_j.any():
+        drawn_j = elapsed_slots * site.settings.control.slot_s * site.devices.mean_draw_w
+        unfed_j = np.maximum(unfed_j + (drawn_j - harvest.settled_j) * record.responsive, 0.0)
+        unfed_j *= resting
+        missing = ~heard & (gap_slots > _MISSING_GAPS * report_gap_slots(site, record))
+        doubted |= missing & may_have_run_down(site.devices, unfed_j)
     return Record(
         seq=record.seq,
         stray_seq=record.stray_seq,
@@ -306,7 +330,8 @@ def _next_record(
         given_j=np.where(measured, 0.0, record.given_j + harvest.settled_j),
         repeats=np.where(measured, 0.0, record.repeats + reported),
         usual_repeats=np.where(moved, usual_repeats, record.usual_repeats),
-        responsive=(record.responsive | moved) & ~(readings.swapped | leapt),
+        responsive=(record.responsive | moved) & ~doubted,
+        unfed_j=unfed_j,
         least_step_j=np.where(moved, np.minimum(record.least_step_j, step_j), record.least_step_j),
         unexplained_run=unexplained_run * ~readings.swapped,
     )

@@ -38,12 +38,12 @@ def estimate(
     harvest: Harvest,
     readings: Readings,
     accepted: Flags,
-    lost_trust: Flags,
+    discredited: Flags,
     elapsed_slots: float,
 ) -> Belief:
     """Move the belief on by the elapsed time, and correct it by the `accepted` readings.
 
-    What the devices that have just `lost_trust` have lately taught is dropped.
+    What the newly `discredited` devices have lately taught is dropped.
     """
     filters = Filters(belief.mean, belief.covariance)
     flow = predict(site, filters, belief, harvest, readings, accepted, elapsed_slots)
@@ -88,4 +88,4 @@ def estimate(
         ),
         unseen_slots=unseen_slots,
     )
-    return memory.discard_recent(site, filters, belief, lost_trust)
+    return memory.discard_recent(site, filters, belief, discredited)
