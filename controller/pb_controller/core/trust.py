@@ -116,11 +116,10 @@ def _changes_j(
 def _with_sample(response: Floats, changes_j: tuple[Floats, ...], paired: Flags) -> Floats:
     """The fading sums of 1, of the three changes and of their squares, with one more sample."""
     sums = np.empty(response.shape, order="F")
-    sums[:, 0] = 1.0
-    sums.T[1:4] = changes_j
+    sums[:, 0] = paired
+    sums.T[1:4] = np.where(paired, changes_j, 0.0)
     np.square(sums[:, 1:4], out=sums[:, 4:])
-    sums += _RESPONSE_MEMORY * response
-    np.copyto(sums, response, where=~paired[:, None])
+    sums += response * np.where(paired, _RESPONSE_MEMORY, 1.0)[:, None]
     return sums
 
 

@@ -15,10 +15,20 @@ _Z = np.linspace(-8.0, 24.0, 1601)
 _TAIL = np.array([math.erfc(z / math.sqrt(2)) / 2 for z in _Z])
 _DENSITY = np.exp(-_Z * _Z / 2) / math.sqrt(2 * math.pi)
 _MEAN_OF_TAIL = _DENSITY / _TAIL
+_TAIL[0] = 1.0  # exactly, so that a quantity far from its bound is left alone
+_DENSITY[0] = 0.0
 # Of its top. A bounded quantity with a wider error is far from normal, and `saturate` would push
 # its mean down without end.
 _WIDEST_SPILL = 0.1
 _ENTRIES_AT_ONCE = 50_000  # of the covariances in a correction, so that they stay in the cache
+
+
+def _looked_up(z: Floats, *tables: Floats) -> list[Floats]:
+    """As `np.interp` over `_Z`, which would search the even steps again for each table."""
+    place = (np.fmin(np.fmax(z, _Z[0]), _Z[-1]) - _Z[0]) * ((len(_Z) - 1) / (_Z[-1] - _Z[0]))
+    left = np.minimum(place.astype(np.intp), len(_Z) - 2)
+    along = place - left
+    return [table[left] * (1 - along) + table[1:][left] * along for table in tables]
 
 
 def beyond_bound(z: Floats) -> tuple[Floats, Floats]:
@@ -27,7 +37,8 @@ def beyond_bound(z: Floats) -> tuple[Floats, Floats]:
     The mean is the inverse Mills ratio `m = pdf(z) / (1 - cdf(z))`, and the variance falls from 1
     by `m (m - z)`. These are the moments of the truncated normal distribution.
     """
-    mean = np.interp(z, _Z, _MEAN_OF_TAIL) + np.maximum(z - _Z[-1], 0.0)
+    (mean,) = _looked_up(z, _MEAN_OF_TAIL)
+    mean += np.maximum(z - _Z[-1], 0.0)
     return mean, _as_share(mean * (mean - z))
 
 
@@ -87,8 +98,7 @@ class Filters:
         variance = np.maximum(self.variance[:, column][rows], 1e-40)
         sd = np.minimum(np.sqrt(variance), _WIDEST_SPILL * top)
         z = (top - self.mean[:, column][rows]) / sd
-        below = np.interp(-z, _Z, _TAIL, left=1.0)
-        density = np.interp(z, _Z, _DENSITY, left=0.0, right=0.0)
+        below, density = _looked_up(-z, _TAIL, _DENSITY)
         room = np.maximum(z * below + density, 0.0)
         kept = _as_share((z * z + 1) * below + z * density - room * room)
         self._set(column, rows, top - sd * room, variance * np.where(below < 1, kept, 1.0), below)
