@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from pb_controller.planning.assess import Assessment
+from pb_controller.planning.fewest import count_that_would_do
 from pb_controller.planning.place import place
+from pb_controller.planning.report import how_many_would_do
 from pb_controller.planning.steady import steady_state
 from pb_controller.planning.tiles import passes
 from support.scatter import scatter
@@ -37,7 +40,7 @@ def test_the_plan_is_the_same_on_any_number_of_cores_and_far_ahead_of_chebyshev(
 
 
 def test_tiles_honour_the_floor_installed_beacons_and_people(monkeypatch):
-    monkeypatch.setattr("pb_controller.planning.place.repair", lambda *_: None)
+    monkeypatch.setattr(passes, "cover", lambda *_: None)
     monkeypatch.setattr("pb_controller.planning.place._rebalance", lambda *_: None)
     installed_m = [[10, 10.0004, 0.5], [22, 22, 0]]
     people_m = DEVICES_M[::10, :2] + 1
@@ -86,3 +89,29 @@ def test_an_interrupt_or_a_failed_tile_stops_the_others_and_leaves_no_thread(mon
     with pytest.raises(error):
         place(make_site(DEVICES_M, NONE_M), 120)
     assert (stopped, threading.active_count()) == ([True], threads)
+
+
+@pytest.mark.parametrize(("limit_w_m2", "all_have_it"), [(2.0, True), (0.1, False)])
+def test_quick_peak_powers_keep_the_limit_and_reach_the_same_verdict(
+    monkeypatch, limit_w_m2, all_have_it
+):
+    people_m = [[5.0, 5.0, 1.0], [12.0, 14.0, 1.0]]
+    bare = make_site(scatter("uniform", 60, 0)[0], NONE_M)
+    beacons_m = place(bare, 30, "chebyshev").beacons.position_m
+    exposure = {"limit": limit_w_m2, "points": people_m}
+    site = make_site(bare.devices.position_m, beacons_m, exposure=exposure)
+    best = steady_state(site)
+    monkeypatch.setattr("pb_controller.planning.steady._VAST_SITE_DEVICES", 1)
+    quick = steady_state(site)
+    assert (best.margin.min() >= 0.1, quick.margin.min() >= 0.1) == (all_have_it, all_have_it)
+    assert np.array_equal(quick.starved, best.starved)
+    density_w_m2 = (quick.peak_w * 6 / (4 * np.pi * cdist(people_m, beacons_m) ** 2)).sum(axis=1)
+    assert 0.9 * limit_w_m2 < density_w_m2.max() <= limit_w_m2 * (1 + 1e-9)
+
+
+def test_a_very_large_plan_that_falls_short_is_not_searched_for_a_count(monkeypatch):
+    planned = make_site([[0, 0], [40, 0]], [[0, 0]])
+    for module in ("fewest", "report"):
+        monkeypatch.setattr(f"pb_controller.planning.{module}.MOST_DEVICES_FOR_A_COUNT", 1)
+    assert count_that_would_do(planned, 0, "optimized") is None
+    assert "--beacons auto" in "".join(how_many_would_do(Assessment(planned), None))

@@ -38,6 +38,8 @@ _GROWTH_EFFORT = 0.07
 _LEAST_RAISED_MARGIN = 0.1
 _MARGIN_GROWTH = 1.6
 _MARGIN_RAISES = 4
+# Above this many devices, looking for a count that would do takes far longer than the plan did.
+MOST_DEVICES_FOR_A_COUNT = 10_000
 
 
 def plan_site(
@@ -99,7 +101,10 @@ def count_that_would_do(
     """For a plan that falls short, a larger count that does not; None if none was found.
 
     Devices whose harvester cannot cover their draw are left aside, as no beacon helps them.
+    On a very large site none is looked for.
     """
+    if len(planned.devices) > MOST_DEVICES_FOR_A_COUNT:
+        return None
     progress = progress or silent
     least = len(planned.beacons) + 1
     bare = replace(planned, beacons=planned.beacons.take(np.arange(installed)))

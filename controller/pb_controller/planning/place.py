@@ -10,7 +10,7 @@ from pb_controller.model.site import Site
 from pb_controller.planning.clusters import cluster_centres
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.placement import Placement
-from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare, repair
+from pb_controller.planning.gradient.sweeps import cover, optimize, remove_spare
 from pb_controller.planning.mounts import plan as mounts
 from pb_controller.planning.new_beacons import (
     add_beacons,
@@ -70,7 +70,6 @@ def place(
     placement = Placement(site, floor, np.arange(count) >= installed)
     if tiled:
         optimize_in_tiles(placement, rng, progress)
-        repair(placement, rng, progress)
     else:
         optimize(placement, rng, progress)
     if not placement.is_one_patch:

@@ -10,6 +10,7 @@ from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.assumptions import assumptions
+from pb_controller.planning.fewest import MOST_DEVICES_FOR_A_COUNT
 from pb_controller.planning.moves import Move
 from pb_controller.planning.wording import counted, named, watts
 
@@ -158,7 +159,11 @@ def how_many_would_do(found: Assessment, count: int | None) -> Iterator[str]:
     if count is not None:
         others = " for the other devices" if found.beyond_harvester.any() else ""
         yield f"{count:,} beacons would do{others}."
-    elif (found.short & ~found.beyond_harvester).any():
+    elif not (found.short & ~found.beyond_harvester).any():
+        return
+    elif len(found.site.devices) > MOST_DEVICES_FOR_A_COUNT:
+        yield "Plan again with more beacons. --beacons auto finds how many, but takes long."
+    else:
         yield (
             "No number of beacons was found that would do: let them come nearer to these devices, "
             "ease the limits, or lower the draw."

@@ -10,6 +10,7 @@ from pb_controller.model.waveform import Levels
 from pb_controller.planning.risk import IncidentPower
 from pb_controller.planning.supply import cost_per_w
 from pb_controller.safety.limits import Limits
+from pb_controller.solvers.limits import within_limits
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 
@@ -21,6 +22,11 @@ _LARGE_SITE_PRECISION = 1.05
 _LARGE_SITE_DEVICES = 2000
 # Feeding a device counts this many times as much as giving another its margin.
 _FEEDING_WEIGHT = 10
+# Above this many devices a bisection takes minutes. Peak powers are then first looked for at these
+# multiples of the required coverage, and every solve may stop at this gap.
+_VAST_SITE_DEVICES = 10_000
+_VAST_SITE_TRIES = (1.07, 1.005)
+_VAST_SITE_GAP = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,17 +113,51 @@ def peak_power_w(site: Site) -> Floats:
     full_margin = margin_at(site, full_w)
     required = (1 + site.settings.plan.margin) / MET**2
     problem = least_power_problem(site, np.where(full_margin < 0, 0.0, incident_need_w(site)))
+    highest = 1 + full_margin
+    power_w = None
+    if len(site.devices) > _VAST_SITE_DEVICES:
+        problem = replace(problem, enough_gap=_VAST_SITE_GAP)
+        power_w = _with_margin_for_all(problem, required)
+        highest = np.minimum(highest, required)
+    if power_w is None:
+        power_w = _best_for_the_weakest(site, problem, highest, required)
+    return _at_real_levels(site, power_w) if site.coarse else power_w
+
+
+def _best_for_the_weakest(site: Site, problem: Problem, highest: Floats, required: float) -> Floats:
+    """`highest` is the most coverage to try for, and `required` that of the margin."""
     power_w = solve(problem).power_w
     served = (problem.need_w > 0) & (margin_at(site, power_w) + 1 >= MET)
     if served.any():
         problem = replace(problem, need_w=np.where(served, problem.need_w, 0.0))
-        power_w = _raise_together(problem, power_w, 1 + float(full_margin[served].min()))
+        power_w = _raise_together(problem, power_w, float(highest[served].min()))
         if margin_at(site, power_w)[served].min() < site.settings.plan.margin:
             power_w = _margin_for_most(problem, power_w, required)
     # What the limits still allow goes first to the required margin, then toward full power.
-    for need_w in (problem.need_w * required, site.links.apply(full_w)):
+    for need_w in (problem.need_w * required, site.links.apply(problem.upper_w)):
         power_w = solve(replace(problem, need_w=need_w, lower_w=power_w)).power_w
-    return _at_real_levels(site, power_w) if site.coarse else power_w
+    return power_w
+
+
+def _with_margin_for_all(problem: Problem, required: float) -> Floats | None:
+    """Powers that give every need `required` times over, and then rise as far as the limits allow.
+
+    The best powers may give the weakest device more. None if these were not found.
+    """
+    full_w = problem.links.apply(problem.upper_w)
+    for factor in _VAST_SITE_TRIES:
+        need_w = problem.need_w * required * factor
+        if (need_w > full_w).any():
+            continue
+        power_w = solve(replace(problem, need_w=need_w)).power_w
+        if (problem.links.apply(power_w) >= problem.need_w * required).all():
+            load = max(
+                float((field.at_most(power_w) / most).max()) for field, most in problem.limits
+            )
+            if 0 < load < MET:
+                power_w = np.minimum(power_w * MET / load, problem.upper_w)
+            return within_limits(replace(problem, lower_w=power_w), problem.upper_w)
+    return None
 
 
 def _at_real_levels(site: Site, power_w: Floats) -> Floats:

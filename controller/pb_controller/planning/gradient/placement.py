@@ -81,13 +81,25 @@ class Placement:
     def is_one_patch(self) -> bool:
         return self.count <= WHOLE_SITE_BEACONS
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether exposure or a budget may keep beacons from their full power."""
+        return bool(len(self._cells)) or self.site.settings.control.budget_w is not None
+
+    def lower_peak_powers(self, times_steady: float) -> None:
+        np.minimum(self.power_w[PEAK], times_steady * self.power_w[STEADY], out=self.power_w[PEAK])
+        self._deliver()
+
     def refresh(self) -> None:
         """Recompute what patches only keep up to date near themselves."""
         self._rows = np.flatnonzero(self.present)
         beacons_m = self.position_m[self._rows]
         centre_m = self._cells.centre_m
-        self._links = Field.between(self.devices_m, beacons_m, self._law)
-        self._density = Field.between(centre_m, beacons_m, self._density_law, self._half_extent_m)
+        self._fields: list[Field] = []  # the old ones go first: they may take gigabytes
+        self._fields = [
+            Field.between(self.devices_m, beacons_m, self._law),
+            Field.between(centre_m, beacons_m, self._density_law, self._half_extent_m),
+        ]
         self._deliver()
         self._tree = KDTree(beacons_m)
         self._device_beacon = self._rows[self._tree.query(self.devices_m)[1]]
@@ -129,7 +141,8 @@ class Placement:
 
     def nearest_beacons(self, points_m: Floats, count: int) -> Ints:
         """The beacons that were among the `count` nearest to any point at the last refresh."""
-        return self._rows[np.unique(self._tree.query(points_m, min(count, len(self._rows)))[1])]
+        nearest: Ints = self._tree.query(points_m, min(count, len(self._rows)))[1]
+        return self._rows[np.unique(nearest)]
 
     def targets_of(self, beacons: Ints) -> tuple[Ints, Ints]:
         """The devices and occupied cells to which one of these was nearest at the last refresh."""
@@ -283,8 +296,9 @@ class Placement:
 
     def _deliver(self) -> None:
         self._steady_w = self.power_w[STEADY, self._rows].sum()
-        self.coverage = self._delivered(self._links, self._rows) / self._need_w
-        self._load = self._delivered(self._density, self._rows) / self._cells.limit_w_m2
+        links, density = self._fields
+        self.coverage = self._delivered(links, self._rows) / self._need_w
+        self._load = self._delivered(density, self._rows) / self._cells.limit_w_m2
 
     def _floor_for(self, beacons: Ints, devices_m: Floats) -> Floor:
         """The floor near these beacons and devices, less the mounts that other beacons take."""

@@ -45,13 +45,7 @@ def optimize(placement: Placement, rng: np.random.Generator, progress: Progress)
             effort = _effort(placement, part, placement.count)
             placement.adopt(part, search(Objective(part.patch), part.start, effort, rng, tick))
         placement.refresh()
-    if not placement.is_one_patch:
-        repair(placement, rng, progress)
-
-
-def repair(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:
-    """Search again wherever devices lack the headroom."""
-    for _ in range(_REPAIR_SWEEPS):
+    for _ in range(0 if placement.is_one_patch else _REPAIR_SWEEPS):
         cover(placement, placement.headroom, rng, progress)
 
 

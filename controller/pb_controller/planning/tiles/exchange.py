@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.radio import MIN_DISTANCE_M
 from pb_controller.planning.gradient.objective import LEAST_W
-from pb_controller.planning.gradient.patch import PEAK, STEADY, Patch, Trials
+from pb_controller.planning.gradient.patch import STEADY, Patch, Trials
 from pb_controller.planning.tiles.objective import TileObjective
 
 # A beacon's place and power are set by its few least covered devices.
@@ -123,7 +123,7 @@ class _Service:
         self._targets = objective.links.targets
         self._beacons_m = trials.position_m[0].astype(dtype)
         self._steady_w = delivery.power_w[STEADY]
-        self._limit_w = delivery.power_w[PEAK] / (1 + tile.headroom)
+        self._limit_w = tile.max_power_w / (1 + tile.headroom)
         need_w = (tile.need_w / tile.law.at_1m).astype(dtype)
         self._lack_w = _SOFT_COVERAGE * need_w - delivery.received[STEADY]
         strongest = delivery.delivered[STEADY].argmax(axis=0)

@@ -49,7 +49,8 @@ class Targets:
     def distant_per_w(self, beacons_m: Floats, power_w: Floats, received: Floats) -> Floats:
         """The part of `received` from beyond the nearest beacons, per W of mean power."""
         near = self.nearest(beacons_m, power_w)[1].sum(axis=1)
-        return np.maximum(received - near, 0.0) / _mean_w(power_w)
+        distant: Floats = np.maximum(received - near, 0.0)
+        return distant / _mean_w(power_w)
 
 
 class Links:

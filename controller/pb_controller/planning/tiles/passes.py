@@ -16,6 +16,7 @@ import numpy as np
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.planning.gradient.descent import Schedule
 from pb_controller.planning.gradient.placement import Placement
+from pb_controller.planning.gradient.sweeps import cover
 from pb_controller.planning.progress import Progress
 from pb_controller.planning.tiles.links import SUMMED_LINKS
 from pb_controller.planning.tiles.objective import as_tile
@@ -31,6 +32,13 @@ _FEWEST_TILE_BEACONS = 200
 _CUT_SHARES = (0.35, 0.65)
 # A tile also has the devices and cells of this many beacons around each of its own.
 _SURROUNDING_BEACONS = 12
+# Power density falls only with the square of distance, so on a large site distant beacons at full
+# power could use up the whole exposure limit. A pass starts with peak powers at most this many
+# times what the headroom takes.
+_SPARE_PEAK = 1.25
+# Devices that end with less than this much above the required margin are searched again.
+_SPARE_MARGIN = 0.02
+_REPAIR_SWEEPS = 3
 
 
 def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:
@@ -38,6 +46,8 @@ def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: 
     for number, (shares, last) in enumerate(_PASSES):
         stage = f"optimising, pass {number + 1} of {len(_PASSES)}"
         progress(stage, 0.0)
+        if placement.is_limited:
+            placement.lower_peak_powers(_SPARE_PEAK * (1 + placement.headroom))
         beacons = np.flatnonzero(placement.present)
         tiles = list(_cut(beacons, placement.position_m, 1 + placement.device_counts(), rng))
         stop = Event()
@@ -56,6 +66,10 @@ def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: 
         for own, job in zip(tiles, jobs, strict=True):
             placement.position_m[own], placement.power_w[:, own] = job.result()
         placement.refresh()
+    # Patches try far more arrangements, and may give up on one device to feed others.
+    margin = min(placement.site.settings.plan.margin + _SPARE_MARGIN, placement.headroom)
+    for _ in range(_REPAIR_SWEEPS):
+        cover(placement, margin, rng, progress)
 
 
 def _cut(
@@ -93,6 +107,9 @@ def _search_tile(
     tile = replace(
         as_tile(part.patch, part.start), movable=part.patch.movable & is_own, held=~is_own
     )
+    if placement.is_limited and tile.budget_w is None:
+        # This never binds. Without any limit, a descent would set the peak powers to full.
+        tile = replace(tile, budget_w=float(tile.max_power_w.sum()))
     trials = search(tile, part.start, shares, last, np.random.default_rng(seed), stop)
     movable = placement.movable[own]
     position_m[movable] = trials.position_m[0, tile.movable] + part.origin_m

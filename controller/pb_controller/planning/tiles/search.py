@@ -18,6 +18,8 @@ FINISH = (
     Schedule(40, stride=(0.1, 0.02), stiffness=(8, 40)),
     Schedule(40, stride=(0.03, 0.004), stiffness=(40, 150)),
 )
+# A tile only estimates distant beacons, so it aims for this factor more than the headroom.
+_ALLOWANCE = 1.04
 
 
 def search(
@@ -48,5 +50,6 @@ def search(
 
 
 def _descend(tile: Patch, trials: Trials, schedule: Schedule) -> Trials:
-    goal = Goal.of(np.array([tile.headroom], np.float32), np.array([np.inf], np.float32))
+    headroom = _ALLOWANCE * (1 + tile.headroom) - 1
+    goal = Goal.of(np.array([headroom], np.float32), np.array([np.inf], np.float32))
     return descend(TileObjective(tile, trials), trials, tile.movable[None], goal, schedule)
