@@ -60,3 +60,12 @@ def test_split_keeps_settings_and_measured_gains_and_refuses_what_it_cannot_do(r
     again = ["-o", tmp_path / "again", "--zones"]
     assert "at most 4" in cli("pbctl", "split", rig.site_dir, *again, 5, expect=2).stderr
     assert "already" in cli("pbctl", "split", tmp_path / "zones/lab-1", *again, 2, expect=2).stderr
+
+
+@pytest.mark.slow
+def test_a_site_too_large_for_one_controller_is_refused_with_the_way_out(rig):
+    rig.write(square())
+    rows = (f"d{n},{n % 500},{n // 500}\n" for n in range(250_001))
+    (rig.site_dir / "devices.csv").write_text("id,x,y\n" + "".join(rows))
+    told = cli("pbctl", "run", rig.site_dir, expect=2).stderr
+    assert "at most 250,000 devices" in told and "pbctl split" in told

@@ -120,7 +120,7 @@ class Books:
                 self.recorder.countersign(action.signatures)
             elif isinstance(action, Publish) and (name := node_id(action.topic)) not in self.absent:
                 answer = self.signers[name].answer(SignRequest.decode(action.payload))
-                self._out.deliver(f"{action.topic}ed", answer.encode(), False)
+                self._out.router.deliver(f"{action.topic}ed", answer.encode(), False)
 
     @property
     def heads(self):

@@ -23,21 +23,21 @@ class Commander:
         self._events = events
         self._topics = Topics(guard.site.settings.name)
         self._excess_w: dict[str, float] = {}  # the most that each alarmed beacon has reported
-        self._sensor_topics: set[str] = set()
+        self.sensor_topics: set[str] = set()
         self.follow_site()
 
     def follow_site(self) -> None:
         """At the start, and after the guard has adopted a changed site."""
         topics = self.guard.presence.topics
-        self._out.resubscribe(add=topics, drop=self._sensor_topics - topics)
-        self._sensor_topics = topics
+        self._out.resubscribe(add=topics, drop=self.sensor_topics - topics)
+        self.sensor_topics = topics
         self._vacant = self.guard.presence.vacant(self._out.now)
         row_of = self.guard.site.beacons.row_of
         self._excess_w = {name: watts for name, watts in self._excess_w.items() if name in row_of}
 
     @property
     def wake_at(self) -> float:
-        if not self._sensor_topics:
+        if not self.sensor_topics:
             return self.guard.renew_at
         return min(self.guard.renew_at, self.guard.presence.next_timeout_at(self._out.now))
 
@@ -50,7 +50,7 @@ class Commander:
 
     def review(self) -> None:
         now = self._out.now
-        filled = bool(self._sensor_topics) and self._any_area_filled()
+        filled = bool(self.sensor_topics) and self._any_area_filled()
         if filled or now >= self.guard.renew_at:
             self.send(self.guard.review(now))
         if filled:
@@ -63,9 +63,6 @@ class Commander:
         )
 
     def hear_sensor(self, topic: str, payload: bytes, retained: bool) -> None:
-        """It is offered every message, since a foreign pattern may match a sensor's topic too."""
-        if topic not in self._sensor_topics:
-            return
         if not self.guard.presence.hear(topic, payload, retained, self._out.now):
             reason = "it says neither occupied nor empty, so it counts as occupied; see sensor_key"
             self._events.tell(Event(kind="sensor_unreadable", id=topic, reason=reason))

@@ -32,7 +32,6 @@ from pb_controller.daemon.summary import log_slot, status_line, summarize
 from pb_controller.ledger.authenticity import Authenticator
 from pb_controller.ledger.keyring import Keyring
 from pb_controller.model.site import Site
-from pb_controller.model.waveform import Waveform
 from pb_controller.safety.guard import Guard
 from pb_controller.store.records import Relayed, SlotRecord
 from pb_proto.mqtt.messages import OFFLINE, ONLINE, BeaconState, Event, SlotStart, Summary
@@ -72,6 +71,7 @@ class Control:
         self.reloaded: io.SiteRead | None = None  # it applies from the next slot
         self.job: io.Solve | None = None
         self._announced_at = -math.inf
+        self._window_ends_at = -math.inf
         self._closed_at = -math.inf
         self._probed: set[str] = set()  # in this slot, and yet to answer
         self._changed_site = True  # since the last slot that was recorded
@@ -131,6 +131,7 @@ class Control:
         self.slot = max(self.slot + 1, self.guard.next_slot)
         self.events.slot = self.slot
         self._announced_at = now
+        self._window_ends_at = now + self.site.settings.control.window * slot_s
         self._probed = set()
         self._intake.open_slot(self.site, self.slot)
         self._relays.open_slot(self.site)
@@ -141,17 +142,18 @@ class Control:
 
     @property
     def closes_at(self) -> float:
-        settings = self.site.settings
-        window_s = settings.control.window * settings.real_slot_s
         if self._awaits_broker:
-            window_s = max(window_s, _LEAST_ROUND_TRIP_S)
-        return self._announced_at + window_s
+            return max(self._window_ends_at, self._announced_at + _LEAST_ROUND_TRIP_S)
+        return self._window_ends_at
 
     def window_is_over(self) -> bool:
-        if self._echoed and self.guard.wants_probe:
+        """It is asked after every report, so the usual answer comes first."""
+        if self.guard.wants_probe and self._echoed:
             probe = self.guard.probe(self._out.now, self.slot)
             self._probed.update(probe.setpoints)
             self.commander.send(probe)
+        if self._out.now < self._window_ends_at and not self._intake.complete:
+            return False
         complete = self._intake.complete and self._echoed and not self._awaits_broker
         return complete or self._out.now >= self.closes_at
 
@@ -189,6 +191,7 @@ class Control:
     def finish_slot(self, solved: io.Solved) -> None:
         now = self._out.now
         job = solved.job
+        self.job = None  # it holds the state before this slot, which is large on a large site
         outcome = solved.outcome
         self.site = outcome.site
         self._state = outcome.state
@@ -312,8 +315,7 @@ class Control:
         self.guard.adopt(now, self.site, election.longest_slot_s)  # nothing can be sent yet
         # Only the wall clock knows how long we were away. If it lies, a few reports are refused.
         last_at = now - max(recovered.age_s, 0.0)
-        fleet = self._state.fleet
-        airtime = Airtime(last_at, last_at, Waveform(fleet.level_w, fleet.duty))
+        airtime = Airtime(last_at, last_at, self._state.fleet.setpoints)
         self.commander = Commander(self._out, self.guard, airtime, self.events)
 
     def _reload(self, read: io.SiteRead) -> None:
@@ -322,8 +324,7 @@ class Control:
         self.site, self._state = adopt(read.site, self.site, self._state)
         farewells = self.guard.adopt(self._out.now, self.site, self._election.longest_slot_s)
         if not same_beacons:
-            fleet = self._state.fleet
-            self.commander.airtime.start_over(Waveform(fleet.level_w, fleet.duty))
+            self.commander.airtime.start_over(self._state.fleet.setpoints)
         self.commander.send(farewells)
         self.commander.follow_site()
         self._use_keys(read.keyring)

@@ -6,8 +6,9 @@ it is also unsubscribed from for a while. `FloodMeter` has the rule, for every k
 
 from collections.abc import Callable, Collection
 
-from pb_controller.daemon.outbox import Handler, Outbox
+from pb_controller.daemon.outbox import Outbox
 from pb_proto.mqtt.messages import Event
+from pb_proto.mqtt.router import Handler
 from pb_proto.mqtt.topics import MAX_LEVEL_BYTES, node_id
 
 # What one sender may publish in a slot: far more than any honest node, at any length of slot.

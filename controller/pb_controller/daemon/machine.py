@@ -145,9 +145,11 @@ class Machine:
         return True
 
     def _receive(self, message: io.Received) -> None:
-        if self._control is not None:
-            self._control.commander.hear_sensor(*message)
-        self._out.deliver(*message)
+        topic, payload, retained = message
+        # A sensor's topic may match a foreign pattern too, so both get the message.
+        if self._control is not None and topic in self._control.commander.sensor_topics:
+            self._control.commander.hear_sensor(topic, payload, retained)
+        self._out.router.deliver(topic, payload, retained)
 
     def _take(self, given: io.Input) -> None:
         control = self._control

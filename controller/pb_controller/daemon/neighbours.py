@@ -69,7 +69,9 @@ class Neighbours:
     def _follow(self, site: Site) -> None:
         zones = site.zones
         rows = site.neighbour_rows
-        ids, zone, near = [], np.zeros(0, dtype=str), []
+        ids = []
+        zone = np.zeros(0, dtype=str)
+        near = []
         if zones is not None:
             ids = zones.ids[rows].tolist()
             zone = zones.zone[rows]
@@ -79,7 +81,8 @@ class Neighbours:
         keys = zip(map(border_topic, zone.tolist()), ids, strict=True)
         row_of = {key: row for row, key in enumerate(keys)}
         self._heard = _Heard(row_of, zone, np.zeros(len(ids)), np.zeros(len(ids)))
-        before, self._silent_slots = self._silent_slots, dict.fromkeys(zone.tolist(), 0)
+        before = self._silent_slots
+        self._silent_slots = dict.fromkeys(zone.tolist(), 0)
         self._out.resubscribe(map(border_topic, self._silent_slots), map(border_topic, before))
 
     def _on_border(self, topic: str, payload: bytes, retained: bool) -> None:
@@ -91,4 +94,5 @@ class Neighbours:
             ends_at = self._out.now + border.valid_s
             for name, watts in border.power_w.items():
                 if (row := row_of.get((topic, name))) is not None:
-                    power_w[row], until[row] = watts, ends_at
+                    power_w[row] = watts
+                    until[row] = ends_at

@@ -1,13 +1,10 @@
 """How the parts of the state machine reach the world: they note actions, and are given messages."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Literal
 
 from pb_controller.daemon.interface import Action, Connect, Log, Publish, SaveHolds, Subscribe
-
-# Called with the topic, the payload, and whether it is a retained message from the past.
-Handler = Callable[[str, bytes, bool], None]
+from pb_proto.mqtt.router import Handler, Router
 
 
 class Outbox:
@@ -15,7 +12,7 @@ class Outbox:
         self.now = now  # the monotonic time of the input that is being handled
         self.actions: list[Action] = []
         self.unsaved_holds = 0  # `SaveHolds` actions that are not yet answered
-        self._routes: list[tuple[Callable[[str], object], Handler]] = []
+        self.router = Router()
 
     def do(self, action: Action) -> None:
         self.actions.append(action)
@@ -36,22 +33,14 @@ class Outbox:
 
     def connect(self, role: Literal["standby", "controller"]) -> None:
         """Start over on a new connection, with no handlers."""
-        self._routes = []
+        self.router = Router()
         self.actions.append(Connect(role))
 
     def on(self, pattern: str, handler: Handler, *, subscribe: bool = True) -> None:
-        """Handle the topics that match `pattern`, in which `+` stands for any one level."""
-        levels = ["[^/]*" if level == "+" else re.escape(level) for level in pattern.split("/")]
-        self._routes.append((re.compile("/".join(levels)).fullmatch, handler))
+        """Handle the topics that match the MQTT filter `pattern`."""
+        self.router.route(pattern, handler)
         if subscribe:
             self.resubscribe(add=[pattern])
 
     def resubscribe(self, add: Iterable[str] = (), drop: Iterable[str] = ()) -> None:
         self.actions.append(Subscribe(frozenset(add), frozenset(drop)))
-
-    def deliver(self, topic: str, payload: bytes, retained: bool) -> None:
-        """To the first handler that matches."""
-        for matches, handler in self._routes:
-            if matches(topic):
-                handler(topic, payload, retained)
-                return

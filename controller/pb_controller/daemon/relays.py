@@ -15,7 +15,8 @@ from pb_proto.mqtt.messages import MAX_BATCH_BYTES, BadMessage, Event, Heard
 from pb_proto.mqtt.topics import Topics
 
 # From one beacon in one slot. Every message goes into the journal, and its digest back to it.
-MAX_HEARD_MESSAGES, MAX_HEARD_BYTES = 400, MAX_BATCH_BYTES
+MAX_HEARD_MESSAGES = 400
+MAX_HEARD_BYTES = MAX_BATCH_BYTES
 
 
 class Relays:

@@ -13,6 +13,7 @@ from pb_controller.daemon.interface import Input, SiteRead, SiteUnreadable
 from pb_controller.ledger.keyring import load_keyring
 from pb_controller.model.site import Site
 from pb_controller.plugins.loading import open_policy
+from pb_controller.process.memory import release_freed_memory
 from pb_controller.safety.limits import Limits
 from pb_proto.errors import InputError
 
@@ -80,4 +81,5 @@ def _prepared(site: Site) -> SiteRead:
         )
     keyring = load_keyring(site.settings)
     _ = site.links, site.neighbour_links, site.harvesters, Limits.of(site)
+    release_freed_memory()
     return SiteRead(site, keyring)

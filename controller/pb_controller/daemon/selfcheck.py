@@ -62,7 +62,8 @@ class SelfCheck:
     def _on_dropped(self, _topic: str, payload: bytes, _retained: bool) -> None:
         if not (payload.isdigit() and len(payload) < 20):
             return
-        before, self._dropped = self._dropped, int(payload)
+        before = self._dropped
+        self._dropped = int(payload)
         if before is not None and self._dropped > before:
             reason = (
                 f"the broker dropped {self._dropped - before} messages for slow subscribers; "

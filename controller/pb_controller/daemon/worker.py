@@ -15,6 +15,7 @@ from pb_controller.daemon import interface as io
 from pb_controller.daemon.reloading import SiteReader
 from pb_controller.daemon.sealing import record_slot
 from pb_controller.monitor.observers import Observers
+from pb_controller.process.memory import release_freed_memory
 from pb_controller.store.history.writer import HistoryWriter
 from pb_controller.store.holds import HoldsFile
 from pb_controller.store.recorder import Recorder
@@ -23,6 +24,8 @@ from pb_proto.mqtt.messages import Event
 Job = Callable[[], object]
 # These come between slots, and go into the history at once, with their own time.
 _OPERATOR_EVENTS = {"stopped", "resumed", "override_started", "reload_failed"}
+# From this size on, a slot's temporary arrays are tens of MB, and worth returning to the system.
+_LARGE_SITE_DEVICES = 10_000
 
 
 class Worker:
@@ -38,7 +41,7 @@ class Worker:
         self._history = HistoryWriter(reader.first.site.settings.state_dir, self._tell)
         self._events: list[Event] = []  # published, and not yet in the history
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
-        self._wanted: io.Solve | None = None
+        self._solves = 0  # asked for or cancelled; only the newest is still wanted
         self._alive_at: float | None = None  # None while idle
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -57,10 +60,10 @@ class Worker:
             case io.Recover():
                 self.post(self._recover)
             case io.Solve():
-                self._wanted = action
-                self.post(partial(self._solve, action))
+                self._solves += 1
+                self.post(partial(self._solve, action, self._solves))
             case io.CancelSolve():
-                self._wanted = None
+                self._solves += 1
             case io.Record():
                 self.post(partial(self._record, action))
             case io.Remember():
@@ -119,18 +122,18 @@ class Worker:
         age_s = 0.0 if found is None else time.time() - found.unix_s
         self._feed(io.StateRecovered(found, age_s, self._holds.overrides()))
 
-    def _solve(self, job: io.Solve) -> None:
+    def _solve(self, job: io.Solve, number: int) -> None:
         turns = 0  # counted so that a replay can give the solver the same answers
         overran = False
 
         def keep_going() -> bool:
             nonlocal turns, overran
             self._beat()
-            overran = overran or time.monotonic() > job.deadline or self._wanted is not job
+            overran = overran or time.monotonic() > job.deadline or self._solves != number
             turns += not overran
             return not overran
 
-        if self._wanted is job:
+        if self._solves == number:
             outcome = run_slot(
                 job.site, job.state, job.inputs, keep_going, self._reader.policy_of(job.site)
             )
@@ -147,6 +150,8 @@ class Worker:
         if (sealed := record_slot(self._recorder, action)) is not None:
             self._feed(sealed)
         self._history.record(action.site, action.record, time.time(), self._take_events())
+        if len(action.site.devices) >= _LARGE_SITE_DEVICES:
+            self.post(release_freed_memory)
 
     def _remember(self, event: Event, unix_s: float) -> None:
         if event.kind in _OPERATOR_EVENTS:

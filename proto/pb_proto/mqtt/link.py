@@ -23,8 +23,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 from pb_proto.mqtt import diagnosis
 from pb_proto.mqtt.client import Client, Will, send_without_delay
 from pb_proto.mqtt.limits import MAX_PACKET_BYTES, Backoff, PacketLimit, Trial, packet_bytes
+from pb_proto.mqtt.router import Handler, Router
 from pb_proto.mqtt.settings import MqttSettings
-from pb_proto.mqtt.subscriptions import Handler, Subscriptions
+from pb_proto.mqtt.subscriptions import Subscriptions
 
 __all__ = ["MAX_PACKET_BYTES", "Handler", "Link"]
 
@@ -50,7 +51,9 @@ class Link:
         self._will = will
         self._log = structlog.get_logger(broker=self.address, link=role)
         self._closing = False
-        self._client = client = Client(settings, settings.endpoint, role, will)
+        client = Client(settings, settings.endpoint, role, will)
+        self._client = client
+        self._router = Router()
         self._subscriptions = Subscriptions(client)
         self._limit = PacketLimit()
         self._backoff = Backoff(retry_s)
@@ -86,7 +89,7 @@ class Link:
 
     def on(self, pattern: str, handler: Handler, *, subscribe: bool = True) -> None:
         """Handle topics that match `pattern`. A message goes to the first handler that matches."""
-        self._subscriptions.route(pattern, handler)
+        self._router.route(pattern, handler)
         if subscribe:
             self.resubscribe(add=[pattern])
 
@@ -237,7 +240,7 @@ class Link:
     def _received(self, _client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
         self._client.just_received = True
         try:
-            self._subscriptions.deliver(message.topic, bytes(message.payload), message.retain)
+            self._router.deliver(message.topic, bytes(message.payload), message.retain)
         except Exception:
             self._log.exception("a message could not be handled")
 

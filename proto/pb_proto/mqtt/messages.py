@@ -235,7 +235,8 @@ class Status(Payload):
     state: Literal["online", "offline"]
 
 
-ONLINE, OFFLINE = Status(state="online").encode(), Status(state="offline").encode()
+ONLINE = Status(state="online").encode()
+OFFLINE = Status(state="offline").encode()
 
 
 class Summary(Message):

@@ -1,16 +1,12 @@
-"""A link's topic filters: which handler gets a message, and what the broker has been asked for."""
+"""The topic filters that a link has asked the broker for."""
 
-import re
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import structlog
 from paho.mqtt.reasoncodes import ReasonCode
 
 from pb_proto.mqtt.client import Client
-
-# Called with the topic, the payload, and whether it is a retained message from the past.
-Handler = Callable[[str, bytes, bool], None]
 
 # Some hosted brokers hang up on a SUBSCRIBE with more filters than this.
 _FILTERS_PER_PACKET = 8
@@ -24,22 +20,10 @@ class Subscriptions:
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._routes: list[tuple[Callable[[str], object], Handler]] = []
         self._filters: frozenset[str] = frozenset()
         self._filters_per_packet = _FILTERS_PER_PACKET
         self._unanswered: dict[int, list[str]] = {}  # by packet id, the oldest first
         self._lock = threading.Lock()
-
-    def route(self, pattern: str, handler: Handler) -> None:
-        levels = ["[^/]*" if part == "+" else re.escape(part) for part in pattern.split("/")]
-        expression = re.sub(r"/?\\#$", "(/.*)?" if "/" in pattern else ".*", "/".join(levels))
-        self._routes.append((re.compile(expression, re.DOTALL).fullmatch, handler))
-
-    def deliver(self, topic: str, payload: bytes, retained: bool) -> None:
-        for matches, handler in self._routes:
-            if matches(topic):
-                handler(topic, payload, retained)
-                return
 
     def change(self, add: Iterable[str], drop: Iterable[str]) -> None:
         with self._lock:
