@@ -22,7 +22,8 @@ from pb_proto.mqtt.topics import Topics, node_id
 
 # A connection has one last will. More beacons than this share a connection and go without.
 MAX_CONNECTIONS = 32
-_AIR_S_PER_BEACON = 3e-5  # the least time between two messages about the air
+_AIR_S_PER_BEACON = 3e-5  # ten times what a message about the air takes to make and read
+_LEAST_AIR_PAUSE_S = 0.002
 _CLOSING_S = 3.0  # for all connections together
 
 log = structlog.get_logger()
@@ -30,9 +31,13 @@ log = structlog.get_logger()
 
 class BeaconHost:
     def __init__(self, truth: Truth, rows: Ints) -> None:
-        self._site, self._rows, self._world = truth.site, rows, BeaconWorld(truth)
-        settings, self._mailbox = truth.site.settings, Mailbox()
-        self._topics, self._slot_s = Topics(settings.name), settings.real_slot_s
+        settings = truth.site.settings
+        self._site = truth.site
+        self._rows = rows
+        self._world = BeaconWorld(truth)
+        self._mailbox = Mailbox()
+        self._topics = Topics(settings.name)
+        self._slot_s = settings.real_slot_s
         self._air_topic = air_topic(settings.name, secrets.token_hex(4))
         self._ids = [truth.site.beacons.ids[row] for row in rows]
         failsafe_w = truth.site.beacons.failsafe_w[rows].tolist()
@@ -47,23 +52,30 @@ class BeaconHost:
             link.on_ready.append(partial(self._publish_status, link, names, ONLINE))
             self._link_of |= dict.fromkeys(names, link)
         self._ledger = BeaconLedger(truth, self._world, self._link_of, self._mailbox.post)
-        self._slot, self._changed, self._next_expiry = 0, False, math.inf
+        self._slot = 0
+        self._changed = False
+        self._next_expiry = math.inf
 
     def run(self) -> None:
         links = set(self._link_of.values())
         for link in links:
             link.start()
+        # The air is told after a change and is repeated. Both take longer with more beacons.
+        fleet_s = len(self._ids) * _AIR_S_PER_BEACON
+        pause_s = max(fleet_s, _LEAST_AIR_PAUSE_S)
+        repeat_s = min(self._slot_s / 2, 1.0 + 3 * fleet_s)
+        valid_s = min(2 * self._slot_s, 3.0) + 0.5 + 7 * fleet_s  # outlasts a missed repeat
         aired_at = time.monotonic()
         while not self._mailbox.quitting:
-            self._mailbox.wait(aired_at + max(len(self._ids) * _AIR_S_PER_BEACON, 0.002))
-            repeat_at = aired_at + min(self._slot_s / 2, 1.0)
-            self._mailbox.wait(min(repeat_at, self._next_expiry), lambda: self._changed)
+            self._mailbox.wait(aired_at + pause_s)
+            self._mailbox.wait(min(aired_at + repeat_s, self._next_expiry), lambda: self._changed)
             now = time.monotonic()
             if now >= self._next_expiry:
                 self._end_leases(now)
             self._world.travel((now - aired_at) * self._site.settings.speed)
-            self._radiate(valid_s=min(2 * self._slot_s, 3.0) + 0.5 + len(self._ids) / 5000)
-            aired_at, self._changed = now, False
+            self._radiate(valid_s)
+            aired_at = now
+            self._changed = False
         self._radiate(valid_s=0.0)
         for name, link in self._link_of.items():
             self._publish_status(link, [name], OFFLINE)
@@ -132,7 +144,7 @@ class BeaconHost:
         row = self._site.beacons.row_of[name]
         world.apply(row, lease.power_w, 1.0 if lease.duty is None else lease.duty)
         self._changed = True
-        level_w = float(world.level_w(slice(row, row + 1))[0])
+        level_w = world.own_level_w(row)
         if world.alive[row]:
             state = lease.state(level_w)
             if self._site.beacons.mobile[row]:
@@ -142,7 +154,8 @@ class BeaconHost:
         return level_w
 
     def _radiate(self, valid_s: float) -> None:
-        radiated, rows = self._world.radiated(), self._rows
+        radiated = self._world.radiated()
+        rows = self._rows
         position_m = self._world.position_m[rows].tolist() if self._site.moving else None
         message = Radiation(
             ids=self._ids,

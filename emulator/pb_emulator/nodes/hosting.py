@@ -11,10 +11,12 @@ from pb_controller.model.nodes import Nodes
 from pb_proto.errors import InputError
 
 IdOption = Annotated[
-    list[str] | None, typer.Option("--id", help="Host this node; repeat for more. Default: all.")
+    list[str] | None,
+    typer.Option("--id", metavar="ID", help="Host this node; repeat for more. Default: all."),
 ]
 ShareOption = Annotated[
-    str | None, typer.Option(metavar="K/N", help="Host the Kth of N equal shares, from 1.")
+    str | None,
+    typer.Option(metavar="K/N", help="Split the nodes into N equal parts and host part K, from 1."),
 ]
 
 

@@ -44,7 +44,7 @@ class BeaconLedger:
         self._post = post
         self._beacons = truth.site.beacons
         settings = truth.site.settings
-        self._topics = topics = Topics(settings.name)
+        self._topics = Topics(settings.name)
         self._signers: dict[str, Countersigner] = {}
         if (uplink := truth.scenario.uplink) is not None:
             self._witnesses = Witnesses(truth, uplink)
@@ -62,9 +62,9 @@ class BeaconLedger:
                 log.warning("without a key, these beacons do not countersign", ids=lacking[:10])
             shared = len(set(link_of.values())) < len(link_of)
             for link, name in {link: "+" if shared else n for n, link in link_of.items()}.items():
-                link.on(topics.sign(name), self._posting(self._sign))
+                link.on(self._topics.sign(name), self._posting(self._sign))
                 # An emulated beacon has no flash, so the broker keeps its head for it.
-                link.on(topics.head(name), self._posting(self._restore))
+                link.on(self._topics.head(name), self._posting(self._restore))
                 link.on_ready.append(partial(post, partial(self._publish_heads, link)))
 
     def applied(self, name: str, setpoint: Setpoint, power_w: float) -> None:

@@ -15,6 +15,7 @@ class BeaconWorld:
         self._beacons = truth.site.beacons
         self._asked_w = np.zeros(len(self._beacons))
         self._duty = np.ones(len(self._beacons))
+        self._own_levels: dict[int, Levels] = {}
         self.position_m = self._beacons.position_m
         self.target_m = self.position_m.copy()
         self.alive: Flags = np.ones(len(self._beacons), dtype=bool)
@@ -34,9 +35,17 @@ class BeaconWorld:
         self._asked_w[rows] = power_w
         self._duty[rows] = duty
 
-    def level_w(self, rows: slice = slice(None)) -> Floats:
+    def level_w(self) -> Floats:
         """What they say they radiate: the nearest level below what was asked."""
-        return Levels.of(self._beacons).below_w(self._asked_w)[rows]
+        return Levels.of(self._beacons).below_w(self._asked_w)
+
+    def own_level_w(self, row: int) -> float:
+        """The same for one beacon, in a time that does not grow with the site."""
+        if not Levels.of(self._beacons).coarse:
+            return float(min(self._asked_w[row], self._beacons.max_power_w[row]))
+        if row not in self._own_levels:
+            self._own_levels[row] = Levels(self._beacons.take(np.array([row])))
+        return float(self._own_levels[row].below_w(self._asked_w[row : row + 1])[0])
 
     def travel(self, site_seconds: float) -> None:
         way_m = (self.target_m - self.position_m) * (self._beacons.mobile & self.alive)[:, None]
