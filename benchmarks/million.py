@@ -16,7 +16,6 @@ import argparse
 import json
 import queue
 import shutil
-import subprocess
 import sys
 import time
 from contextlib import ExitStack, closing, suppress
@@ -34,6 +33,7 @@ from pb_controller.files.node_tables import read_zone_map
 from pb_controller.model.waveform import Waveform
 from pb_controller.process.cli import tune_process
 from pb_controller.process.logs import configure_logs
+from pb_controller.process.memory import release_freed_memory
 from pb_emulator.demo.broker import free_port, start_broker
 from pb_emulator.demo.processes import Children
 from pb_emulator.truth import load_truth
@@ -125,9 +125,11 @@ class Zone:
         self.slots: dict[int, Slot] = {}
         self.levels_w = []  # for each slot: the highest level that each beacon had in it
         self.expired = 0  # leases that ended before the next setpoint came
-        self._topics = topics = Topics(name)
+        topics = Topics(name)
+        self._topics = topics
         self._world = DeviceWorld(truth, devices)
         _ = self._world.site.links
+        release_freed_memory()
         self._reporter = Reporter(self._world)
         self._air = air
         self._air_before = None
@@ -188,7 +190,7 @@ class Zone:
         self.slots[summary["slot"]].summary = summary
 
 
-def judged_points_m(site, zones, zone_of):
+def judged_points_m(site, zones):
     """Occupied points, and which of them are at a border."""
     position_m = site.beacons.position_m
     highest_w = np.zeros(len(position_m))
@@ -291,7 +293,7 @@ def run(options):
     print_results(site, zones, options.slots)
     print(f"memory of all processes: at most {peak_gb:.1f} GB, of which the nodes {own_gb:.1f} GB")
     print(f"CPU: nodes {cpu_s[0]:.0f} s, broker {cpu_s[1]:.0f} s, zones {sum(cpu_s[2:]):.0f} s")
-    points_m, at_border = judged_points_m(site, zones, zone_of)
+    points_m, at_border = judged_points_m(site, zones)
     share = worst_density_w_m2(site, zones, points_m) / LIMIT_W_M2
     print(
         f"highest exposure, of the limit: {share[at_border].max():.1%} at {at_border.sum():,} "
