@@ -88,7 +88,8 @@ def cases(curve, trace):
 
 def victim(site, kind):
     """The most loaded link whose beacon the others can make up for, or else the closest to that."""
-    links, full_w = site.links, site.beacons.max_power_w
+    links = site.links
+    full_w = site.beacons.max_power_w
     need_w = site.harvesters.required_w(site.devices.mean_draw_w)
     without = (links.apply(full_w)[:, None] - links.matrix * full_w) / need_w[:, None]
     spare = without.min(axis=0)
@@ -135,7 +136,8 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.layouts)
-    plan, parallel = Memory(options.cache, verbose=0).cache(planned_site), Parallel(options.jobs)
+    plan = Memory(options.cache, verbose=0).cache(planned_site)
+    parallel = Parallel(options.jobs)
     heads = [f"`{policy}` {what}" for policy in options.policies for what in ("power", "outage")]
     heads = ["Scenario", "Beacons", *heads, "Rejected", "Named after"]
     print("|", " | ".join(heads), "|\n|" + "-|" * len(heads))

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from pb_controller.core import strategy
-from pb_controller.core.explain import Trouble
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.policies import least_power
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
+from pb_controller.core.troubles import Trouble
 from pb_controller.files.load import load_site
 from pb_controller.files.write import write_site
 from pb_controller.model.harvester import MeasuredCurve

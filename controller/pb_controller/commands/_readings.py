@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pb_controller.core.validate import in_range
+from pb_controller.core.gauge import in_range
 from pb_controller.model.devices import voltage_refusal
 from pb_controller.model.site import Site
 

@@ -31,10 +31,10 @@ def command(
     set_: SetOption = None,
 ) -> None:
     """Compute the beacons' powers once, from a table of battery readings. Needs no broker."""
-    from pb_controller.core.explain import Trouble
     from pb_controller.core.inputs import Inputs
     from pb_controller.core.slot import run_slot
     from pb_controller.core.state import initial_state
+    from pb_controller.core.troubles import Trouble
     from pb_controller.files.load import load_site
     from pb_controller.planning.wording import counted
     from pb_controller.plugins.loading import running_policy

@@ -20,10 +20,9 @@ from pb_controller.model.arrays import Floats, Ints
 from pb_controller.model.site import Site
 from pb_proto.mqtt.messages import Event
 
-__all__ = ["EVENT_KINDS", "Explainer", "Trouble"]
-
 MAX_EVENTS_OF_A_KIND = 100  # per slot; the retained device topics and the summary have the rest
 _BUDGET_SPENT = 0.97  # duties come in steps of 2%, so a budget is rarely used up exactly
+_AT_FULL_POWER = 0.999  # of what a beacon may give, within the solver's tolerance
 
 # The kind of event at a trouble's start and at its end.
 EVENT_KINDS = {
@@ -191,7 +190,7 @@ class Explainer:
             )
         if control.budget_w is not None and total_w >= _BUDGET_SPENT * control.budget_w:
             return f"the budget of {control.budget_w:g} W is spent; raise it, or this priority"
-        at_full = state.fleet.level_w[nearest] >= 0.999 * supply.upper_w[nearest] > 0
+        at_full = state.fleet.level_w[nearest] >= _AT_FULL_POWER * supply.upper_w[nearest] > 0
         if supply.limits.exposure is not None and not at_full:
             return f"the exposure limit holds {name} back; move it further from people"
         if state.service.sacrificed[row]:

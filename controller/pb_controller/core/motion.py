@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.readings import Readings, picked
 from pb_controller.core.state import State, learned_beacons, with_links
-from pb_controller.core.validate import Readings, picked
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import MOBILE_HOP_M, Site
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pb_controller.core.estimation.predict import HARVEST_ERROR, active_span_j, slot_spread
+from pb_controller.core.record import measurement_gap_slots, report_gap_slots
 from pb_controller.core.state import ACTIVITY, INCOME, State
-from pb_controller.core.validate import measurement_gap_slots, report_gap_slots
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.battery import draw_w
 from pb_controller.model.site import Site
@@ -30,7 +30,8 @@ def slot_noise_j(site: Site, state: State) -> Floats:
     belief = state.belief
     consumption_j = slot_spread(site, belief.mean[:, ACTIVITY]) * active_span_j(site)
     harvest_j = HARVEST_ERROR * site.settings.control.slot_s * expected_draw_w(site, state)
-    return np.sqrt(belief.surprise) * np.hypot(consumption_j, harvest_j)
+    noise_j: Floats = np.sqrt(belief.surprise * (np.square(consumption_j) + np.square(harvest_j)))
+    return noise_j
 
 
 def unobserved_drift_j(site: Site, state: State) -> Floats:
@@ -38,7 +39,9 @@ def unobserved_drift_j(site: Site, state: State) -> Floats:
     belief = state.belief
     slots = np.maximum(belief.unseen_slots, measurement_gap_slots(site, state.record) - 1)
     slots = np.minimum(slots, 1e9)  # finite, also for a device that was never measured
-    return np.hypot(np.sqrt(slots) * slot_noise_j(site, state), slots * belief.drift_sd_j)
+    noise_j2 = slots * np.square(slot_noise_j(site, state))
+    drift_j: Floats = np.sqrt(noise_j2 + np.square(slots * belief.drift_sd_j))
+    return drift_j
 
 
 def is_silent(site: Site, state: State) -> Flags:

@@ -21,11 +21,12 @@ from pb_controller.core.forecast import ambient_w, forecast_harvest
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.policies import policy_named
 from pb_controller.core.policies.base import Policy, Situation
+from pb_controller.core.record import found_stuck
 from pb_controller.core.state import ENERGY, State, carry_over
 from pb_controller.core.tags import count_packets
 from pb_controller.core.troubles import find_troubles
 from pb_controller.core.trust import weigh_trust
-from pb_controller.core.validate import found_stuck, validate
+from pb_controller.core.validate import validate
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 from pb_controller.model.waveform import Waveform

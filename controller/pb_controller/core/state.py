@@ -82,7 +82,7 @@ class Belief:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What each device has claimed, believed or not. See validate.py."""
+    """What each device has claimed, believed or not. See record.py."""
 
     seq: Floats
     stray_seq: Floats  # the last one that was refused as too low

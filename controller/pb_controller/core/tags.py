@@ -10,8 +10,8 @@ import numpy as np
 
 from pb_controller.core.inputs import Inputs
 from pb_controller.core.per_site import per_site
+from pb_controller.core.readings import Readings
 from pb_controller.core.state import Record, Service
-from pb_controller.core.validate import Readings
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 

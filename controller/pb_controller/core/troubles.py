@@ -8,7 +8,9 @@ from enum import IntFlag
 import numpy as np
 
 from pb_controller.core.columns import diagonals
+from pb_controller.core.gauge import is_full
 from pb_controller.core.outlook import expected_draw_w, is_silent
+from pb_controller.core.record import may_have_run_down, measurement_gap_slots, report_gap_slots
 from pb_controller.core.state import (
     FEWEST_LEARNED_LINKS,
     INCOME,
@@ -18,19 +20,15 @@ from pb_controller.core.state import (
     is_learning,
     model_is_poor,
 )
-from pb_controller.core.validate import (
-    is_full,
-    may_have_run_down,
-    measurement_gap_slots,
-    report_gap_slots,
-)
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w
 from pb_controller.model.site import Site
 
 _FIRST_REPORT_GAPS = 3  # a device is not called silent until it has had time for these
 _STALE_GAPS = 10.0
-_STALE_GAUGE_STEPS = 5.0  # what a device would have drawn meanwhile, in errors of its gauge
+# What a device would have drawn meanwhile, in errors of its gauge. The ration's surplus is a fifth
+# of the draw, so the battery would have risen by five errors.
+_STALE_GAUGE_STEPS = 25.0
 _SURE_SD = 2.5
 _LASTING = 0.15  # of the stated draw
 _FALLEN_SD = 2.0  # by which a link must be below a level, to have surely fallen to it
@@ -122,8 +120,7 @@ def _is_stale(site: Site, state: State) -> Flags:
     if not overdue.any():
         return overdue
     step_slots = devices.gauge_j / (site.settings.control.slot_s * devices.mean_draw_w + 1e-30)
-    # The ration's surplus is a fifth of the draw, so it takes five times as long to show.
-    should_show = record.claim_age_slots > 5 * _STALE_GAUGE_STEPS * step_slots
+    should_show = record.claim_age_slots > _STALE_GAUGE_STEPS * step_slots
     rightly_full = is_full(devices, record.claim_j) & ~may_have_run_down(devices, record.unfed_j)
     return overdue & should_show & ~rightly_full
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.inputs import Inputs
+from pb_controller.core.readings import Readings
 from pb_controller.core.state import State, Trust, is_learning, model_is_poor
-from pb_controller.core.validate import Readings
 from pb_controller.core.verdicts import Verdict
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.battery import draw_w

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pb_controller.core.explain import Trouble
+from pb_controller.core.troubles import Trouble
 from pb_controller.daemon.interface import Solved
 from pb_controller.daemon.outbox import Outbox
 from pb_controller.planning.supply import has_supply_model

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from pb_controller.core.validate import GAUGE_TOLERANCE_SD, in_range, most_spent_j
+from pb_controller.core.gauge import GAUGE_TOLERANCE_SD, in_range
+from pb_controller.core.validate import most_spent_j
 from pb_controller.model.arrays import Floats, Ints
 from pb_emulator.world.chance import dice
 from pb_emulator.world.scenario import Truth, UplinkTruth

@@ -8,7 +8,9 @@ from pb_controller.core.columns import row_dot, row_matvec
 from pb_controller.core.estimation.kalman import Filters, beyond_bound
 from pb_controller.core.estimation.predict import Flow
 from pb_controller.core.forecast import Harvest
+from pb_controller.core.gauge import gauge_ends_j, gauge_error_j
 from pb_controller.core.per_site import per_site
+from pb_controller.core.readings import Readings
 from pb_controller.core.state import (
     ACTIVITY,
     ENERGY,
@@ -19,7 +21,6 @@ from pb_controller.core.state import (
     Record,
 )
 from pb_controller.core.tags import is_lost
-from pb_controller.core.validate import Readings, gauge_ends_j, gauge_error_j
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.site import Site
 

@@ -25,8 +25,8 @@ from pb_controller.core.estimation.kalman import Filters
 from pb_controller.core.estimation.link_prior import learn_channel
 from pb_controller.core.estimation.predict import predict
 from pb_controller.core.forecast import Harvest
+from pb_controller.core.readings import Readings
 from pb_controller.core.state import Belief, Record, model_is_poor
-from pb_controller.core.validate import Readings
 from pb_controller.model.arrays import Flags
 from pb_controller.model.site import Site
 

@@ -16,8 +16,8 @@ from functools import cache
 import numpy as np
 
 from pb_controller.core.estimation.kalman import Filters
+from pb_controller.core.record import measurement_gap_slots
 from pb_controller.core.state import ENERGY, FACTORS, LINK_FACTORS, NEPER_PER_DB, Belief, Record
-from pb_controller.core.validate import measurement_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.devices import peak_consumption_j, reserve_j
 from pb_controller.model.site import Site

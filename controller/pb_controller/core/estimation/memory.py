@@ -6,6 +6,7 @@ import numpy as np
 
 from pb_controller.core.estimation.kalman import Filters
 from pb_controller.core.estimation.predict import active_span_j
+from pb_controller.core.record import measurement_gap_slots
 from pb_controller.core.state import (
     ACTIVITY,
     ENERGY,
@@ -19,7 +20,6 @@ from pb_controller.core.state import (
     prior_variance,
 )
 from pb_controller.core.tags import is_lost
-from pb_controller.core.validate import measurement_gap_slots
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.site import Site
 

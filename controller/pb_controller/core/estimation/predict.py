@@ -7,6 +7,7 @@ import numpy as np
 from pb_controller.core.estimation.kalman import Filters
 from pb_controller.core.forecast import Harvest
 from pb_controller.core.per_site import per_site
+from pb_controller.core.readings import Readings
 from pb_controller.core.state import (
     ACTIVITY,
     ENERGY,
@@ -16,7 +17,6 @@ from pb_controller.core.state import (
     Belief,
     prior_variance,
 )
-from pb_controller.core.validate import Readings
 from pb_controller.model.arrays import Flags, Floats
 from pb_controller.model.battery import activity_spread
 from pb_controller.model.site import Site

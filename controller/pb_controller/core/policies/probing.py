@@ -27,6 +27,7 @@ from pb_controller.model.arrays import Floats
 _BOLDNESS = 1.25  # times the error: only the power after the learning counts, so learn faster
 _EASING_SHARE = 0.25  # of the learning, at its end, in which probing eases off
 _DISCOUNT_SD = 1.2  # of the logarithm of a price: enough for a third-best beacon to get its turn
+_MOST_LUCK_SD = 2.0
 
 _UNEXPLAINED_NEED = 1.35  # times the modelled power; less is not worth a message to the operator
 _KNOWN_DRAW = 0.12  # the relative error at which the draw counts as known
@@ -59,8 +60,8 @@ def probe(situation: Situation) -> tuple[Situation, Floats] | None:
     links = learned_links(site, mean[:, FACTORS])
     supply = replace(supply, links=links, reach_w=links.at_least(supply.upper_w) + supply.ambient_w)
     # No beacon gets dearer, so every need that was worth meeting still is.
-    luck = dice.standard_normal(len(site.beacons)).clip(-2.0, 2.0) - 2.0
-    discount = np.exp(_DISCOUNT_SD * boldness.mean() * luck)
+    luck = dice.standard_normal(len(site.beacons)).clip(-_MOST_LUCK_SD, _MOST_LUCK_SD)
+    discount = np.exp(_DISCOUNT_SD * boldness.mean() * (luck - _MOST_LUCK_SD))
     state = replace(state, belief=replace(belief, mean=mean))
     return replace(situation, state=state, supply=supply), discount
 
