@@ -38,7 +38,8 @@ def observation_of(view: View) -> Shares:
 
 def action_of(view: View, power_w: ArrayLike) -> Shares:
     """The action that asks for these beacon powers."""
-    share: Floats = np.asarray(power_w, dtype=float) / view.max_power_w
+    full_w = np.where(view.max_power_w > 0, view.max_power_w, np.inf)
+    share: Floats = np.asarray(power_w, dtype=float) / full_w
     return np.clip(share, 0.0, 1.0).astype(np.float32)
 
 

@@ -4,6 +4,7 @@ import inspect
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import gymnasium
 import nbformat
@@ -200,6 +201,11 @@ def test_compare_gives_each_run_a_fresh_policy(site):
 def test_the_environment_passes_gymnasiums_checker(site):
     env = gymnasium.make("pb_emulator.gym:Charging-v0", site=site, slots=5)
     check_env(env.unwrapped)
+
+
+def test_a_beacon_without_power_has_an_action_of_zero():
+    view = SimpleNamespace(max_power_w=np.array([4.0, 0.0]))
+    assert gym.action_of(view, [1.0, 0.0]).tolist() == [0.25, 0.0]
 
 
 def test_an_episode_is_the_simulation_with_the_same_seed():
