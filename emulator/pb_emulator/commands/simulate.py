@@ -114,8 +114,14 @@ def _write(run: Run, arrays: dict[str, Any], traces: Path | None, plot: Path | N
         write_table(traces, list(columns), zip(*columns.values(), strict=True))
     elif traces is not None:
         archive = io.BytesIO()
-        ids = {"beacon_ids": run.site.beacons.ids, "device_ids": run.site.devices.ids}
-        np.savez(archive, time_s=run.time_s, **(arrays | ids))
+        site = run.site
+        np.savez(
+            archive,
+            time_s=run.time_s,
+            beacon_ids=site.beacons.ids,
+            device_ids=site.devices.ids,
+            **arrays,
+        )
         write_output(traces, archive.getvalue())
     if plot is not None:
         from pb_controller.api.figures import as_png
