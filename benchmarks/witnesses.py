@@ -19,7 +19,8 @@ from pb_emulator.simulation import SLOTS, simulate
 from pb_emulator.truth import make_truth
 from pb_emulator.world.scenario import Fault, RadioTruth, Scenario, UplinkTruth
 
-FROM_SLOT, MOST_OUTAGE = 20, 1e-3
+FROM_SLOT = 20
+MOST_OUTAGE = 1e-3
 CONDUCTS = {
     "honest": {},
     "alters all": {"beacon_alters": 1.0},
