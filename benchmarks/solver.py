@@ -1,9 +1,12 @@
-"""Whole slots of the core, in CPU time, at 64 devices per 450 m2 and 0.3 beacons per device.
+"""Whole slots of the core, at 64 devices per 450 m2 and 0.3 beacons per device.
 
 python benchmarks/solver.py running           # a running site's slots beside hot-started HiGHS
 python benchmarks/solver.py large             # 10,000 and 100,000 devices: time, gap and memory
 python benchmarks/solver.py large --limited   # the same with two occupied aisles and a budget
 python benchmarks/solver.py occupied          # a fully occupied floor: how long a stop could wait
+
+Times are by the wall clock; on a busy machine, use --cpu. With --beside COMMIT, `running` and
+`large` also run that commit's code.
 """
 
 import os
@@ -12,23 +15,36 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in `pbctl`
 
 import argparse
 import resource
+import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from multiprocessing import get_context
-from time import process_time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter, process_time
+from unittest.mock import patch
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+import pb_controller
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
-from pb_controller.model.beacons import Beacons
-from pb_controller.model.devices import Devices
-from pb_controller.model.settings.site import Settings
-from pb_controller.model.site import Site
 from pb_controller.solvers.solve import preload
+
+PACKAGE = Path(pb_controller.__file__).parent
+if (PACKAGE / "model").is_dir():
+    from pb_controller.model.beacons import Beacons
+    from pb_controller.model.devices import Devices
+    from pb_controller.model.settings.site import Settings
+    from pb_controller.model.site import Site
+else:  # the first release, for --beside
+    from pb_proto.site.nodes import Beacons, Devices
+    from pb_proto.site.settings import Settings
+    from pb_proto.site.site import Site
 
 # The policy, the kind of slot, and the range that batteries are drawn from in J.
 SLOTS = [
@@ -79,17 +95,17 @@ def batteries_j(site, kind, range_j, seed):
     return energy_j
 
 
-def timed_slots(site, energy_j, slots, seed, keep_going=lambda: True):
-    """A closed loop with random consumption: each slot's outcome and CPU seconds."""
+def timed_slots(site, energy_j, slots, seed, clock=process_time, keep_going=lambda: True):
+    """A closed loop with random consumption: each slot's outcome and seconds."""
     rng = np.random.default_rng(seed)
     devices = site.devices
     state = initial_state(site)
     for slot in range(1, slots + 1):
         first = {"elapsed_slots": 0.0, "held_slots": 0.0} if slot == 1 else {}
         inputs = Inputs.plain(site, slot, Reports.of(np.arange(len(devices)), energy_j), **first)
-        started_s = process_time()
+        started_s = clock()
         outcome = run_slot(site, state, inputs, keep_going)
-        yield outcome, process_time() - started_s
+        yield outcome, clock() - started_s
         state = outcome.state
         active = rng.beta(0.5, 0.5, len(devices))
         draw_w = active * devices.active_w + (1 - active) * devices.sleep_w
@@ -101,7 +117,8 @@ class HotHighs:
     """One HiGHS model, kept from slot to slot with its basis and its factorisation.
 
     Only needs and their prices change. Learned gains would change the matrix and cost it a new
-    factorisation each slot, so it is spared them, and only its `run` is timed.
+    factorisation each slot, so it is spared them, and only its `run` is timed. Rows are scaled
+    here, and HiGHS's own scaling is off, which about halves its time.
     """
 
     def __init__(self, site):
@@ -117,7 +134,8 @@ class HotHighs:
         self._endless = np.full(devices, np.inf)
         self._optimal = highspy.HighsModelStatus.kOptimal
         self._highs = highs = highspy.Highs()
-        for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
+        options = {"presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
+        for option, value in {"output_flag": False, **options}.items():
             highs.setOptionValue(option, value)
         highs.addVars(beacons, np.zeros(beacons), site.beacons.max_power_w)
         highs.changeColsCost(beacons, columns, np.ones(beacons))
@@ -127,14 +145,14 @@ class HotHighs:
         entries = self._rows, self._rows, np.ones(devices)
         highs.addCols(devices, zeros, zeros, self._endless, devices, *entries)
 
-    def seconds_for(self, demand):
+    def seconds_for(self, demand, clock):
         floor_w = demand.need_w / self._scale
         price = demand.worth_w / np.where(floor_w > 0, floor_w, np.inf)
         self._highs.changeRowsBounds(len(floor_w), self._rows, floor_w, self._endless)
         self._highs.changeColsCost(len(price), self._unmet_columns, price)
-        started_s = process_time()
+        started_s = clock()
         self._highs.run()
-        seconds = process_time() - started_s
+        seconds = clock() - started_s
         if self._highs.getModelStatus() != self._optimal:
             sys.exit(f"HiGHS ended with {self._highs.getModelStatus()}")
         return seconds
@@ -145,33 +163,69 @@ def print_row(*cells):
     sys.stdout.flush()
 
 
+def in_new_process(source, function, *arguments):
+    """`source` is a folder with another commit's packages, or None for this code."""
+    folders = [str(source / name) for name in ("proto", "controller")] if source else []
+    with (
+        patch.object(sys, "path", folders + sys.path),  # which a new process inherits
+        ProcessPoolExecutor(1, get_context("spawn")) as process,
+    ):
+        if source and not process.submit(package_folder).result().is_relative_to(source):
+            sys.exit("the installed pb_controller hides that of the other commit")
+        return process.submit(function, *arguments).result()
+
+
+def package_folder():
+    return PACKAGE
+
+
+def running_slots(devices, options):
+    """The site, and its slots. The first one given is the last of the warm-up."""
+    site = make_site(devices, devices * 3 // 10, "predictive", options.seed)
+    slots = WARM_UP_SLOTS + options.slots
+    run = timed_slots(site, np.full(devices, 0.5), slots, options.seed, options.clock)
+    return site, islice(run, WARM_UP_SLOTS - 1, None)
+
+
+def running_ms(devices, options):
+    _, run = running_slots(devices, options)
+    return 1e3 * np.mean([seconds for _, seconds in run][1:])
+
+
+def running_beside_highs(devices, options):
+    """Our mean slot and the peer's mean solve in ms, and our worst gap."""
+    site, run = running_slots(devices, options)
+    slots = [(outcome.explainer.decision.demand, outcome.gap, seconds) for outcome, seconds in run]
+    demands, gaps, ours_s = zip(*slots, strict=True)
+    peer = HotHighs(site)
+    peer_s = [peer.seconds_for(demand, options.clock) for demand in demands]  # the first is cold
+    return 1e3 * np.mean(ours_s[1:]), 1e3 * np.mean(peer_s[1:]), max(gaps)
+
+
 def running(options):
     print(f"`predictive`: means over {options.slots} slots after a warm-up. Ours is the whole slot")
-    print_row("devices", "beacons", "slot_ms", "highs_ms", "times", "worst_gap_%")
+    beside = [f"{options.beside[:7]}_ms", "times"] if options.beside else []
+    print_row("devices", "beacons", "slot_ms", "highs_ms", "times", "worst_gap_%", *beside)
     for devices in options.devices or (64, 200, 400, 600, 680, 800, 1000, 1500, 3000):
-        site = make_site(devices, devices * 3 // 10, "predictive", options.seed)
-        run = timed_slots(site, np.full(devices, 0.5), WARM_UP_SLOTS + options.slots, options.seed)
-        # The peer's first solve is cold, and belongs to the warm-up.
-        slots = [
-            (outcome.explainer.decision.demand, outcome.gap, seconds) for outcome, seconds in run
-        ]
-        demands, gaps, ours_s = zip(*slots[WARM_UP_SLOTS - 1 :], strict=True)
-        peer = HotHighs(site)
-        peer_ms = 1e3 * np.mean([peer.seconds_for(demand) for demand in demands][1:])
-        ours_ms = 1e3 * np.mean(ours_s[1:])
-        print_row(devices, len(site.beacons), ours_ms, peer_ms, peer_ms / ours_ms, 100 * max(gaps))
+        if options.beside:
+            earlier_ms = in_new_process(options.source, running_ms, devices, options)
+        ours_ms, peer_ms, gap = in_new_process(None, running_beside_highs, devices, options)
+        beside = [earlier_ms, earlier_ms / ours_ms] if options.beside else []
+        print_row(
+            devices, devices * 3 // 10, ours_ms, peer_ms, peer_ms / ours_ms, 100 * gap, *beside
+        )
 
 
-def two_slots(devices, policy, kind, range_j, seed, limited):
+def two_slots(devices, policy, kind, range_j, options):
     """Seconds for the gains, the first slot and the next; the worse gap; and the peak in MB."""
-    site = make_site(devices, devices * 3 // 10, policy, seed, limited)
+    site = make_site(devices, devices * 3 // 10, policy, options.seed, options.limited)
     preload(len(site.devices), len(site.beacons))
-    started_s = process_time()
+    started_s = options.clock()
     _ = site.links, site.exposure  # built on first use
-    gains_s = process_time() - started_s
-    energy_j = batteries_j(site, kind, range_j, seed)
-    slots = [(outcome.gap, seconds) for outcome, seconds in timed_slots(site, energy_j, 2, seed)]
-    gaps, seconds = zip(*slots, strict=True)
+    gains_s = options.clock() - started_s
+    energy_j = batteries_j(site, kind, range_j, options.seed)
+    run = timed_slots(site, energy_j, 2, options.seed, options.clock)
+    gaps, seconds = zip(*[(outcome.gap, seconds) for outcome, seconds in run], strict=True)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return gains_s, *seconds, 100 * max(gaps), peak_mb
 
@@ -182,9 +236,13 @@ def large(options):
         if options.kind not in (None, kind):
             continue
         for devices in options.devices or (10_000, 100_000):
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-                arguments = devices, policy, kind, range_j, options.seed, options.limited
-                print_row(policy, kind, devices, *fresh.submit(two_slots, *arguments).result())
+            arguments = two_slots, devices, policy, kind, range_j, options
+            ours = in_new_process(None, *arguments)
+            print_row(policy, kind, devices, *ours)
+            if options.beside:
+                earlier = in_new_process(options.source, *arguments)
+                print_row("", "", options.beside[:12], *earlier)
+                print_row("", "", "share", *np.divide(ours[:3], earlier[:3]))
 
 
 def occupied(options):
@@ -196,7 +254,7 @@ def occupied(options):
     asked_s = []
 
     def keep_going():
-        asked_s.append(process_time())
+        asked_s.append(options.clock())
         return True
 
     for policy in ("lp", "predictive"):
@@ -207,12 +265,23 @@ def occupied(options):
             control={"policy": policy},
         )
         _ = site.links, site.exposure
-        run = timed_slots(site, rng.uniform(0.1, 0.5, 4000), 3, options.seed, keep_going)
+        energy_j = rng.uniform(0.1, 0.5, 4000)
+        run = timed_slots(site, energy_j, 3, options.seed, options.clock, keep_going)
         for outcome, seconds in run:
-            ended_s = process_time()
+            ended_s = options.clock()
             deaf_s = np.diff([ended_s - seconds, *asked_s, ended_s]).max()
             asked_s.clear()
             print_row(policy, outcome.state.slot, seconds, deaf_s, 100 * outcome.gap)
+
+
+def unpack(commit, folder):
+    """That commit's packages, from the repository that holds this file."""
+    archive = ["git", "archive", commit, "proto", "controller"]
+    found = subprocess.run(archive, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE)
+    if found.returncode:
+        sys.exit(f"--beside: git cannot give the code of {commit}")
+    subprocess.run(["tar", "-x"], cwd=folder, input=found.stdout, check=True)
+    return Path(folder)
 
 
 def main():
@@ -226,10 +295,15 @@ def main():
     parser.add_argument("--slots", type=int, default=15, help="of `running`, per size")
     parser.add_argument("--kind", choices=[kind for _, kind, _ in SLOTS], help="of `large`")
     parser.add_argument("--limited", action="store_true", help="`large` with exposure and a budget")
+    parser.add_argument("--beside", metavar="COMMIT", help="run this commit's code too")
+    parser.add_argument("--cpu", action="store_true", help="CPU time, summed over threads")
     options = parser.parse_args()
-    for name in [options.part] if options.part else parts:
-        parts[name](options)
-        print()
+    options.clock = process_time if options.cpu else perf_counter
+    with TemporaryDirectory() as scratch:
+        options.source = options.beside and unpack(options.beside, scratch)
+        for name in [options.part] if options.part else parts:
+            parts[name](options)
+            print()
 
 
 if __name__ == "__main__":
