@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pb_controller.model.far import field as far_field
-from pb_controller.model.far import meshed
+from pb_controller.model.far import mesh, meshed, near
 from pb_controller.model.field import Field
 from pb_controller.model.radio import PowerLaw
 from pb_proto.errors import InputError
@@ -100,6 +100,14 @@ def test_all_points_in_one_place(method):
     field = far_field_of(method, targets_m, sources_m)
     gains = exact_gains(targets_m, sources_m, LAW)
     assert_bounds_hold(field, gains, np.random.default_rng(0), 2e-4)
+
+
+def test_a_mesh_has_the_same_bits_with_any_number_of_threads():
+    points_m = scatter("uniform", 6000, 1800)
+    power_w = np.random.default_rng(0).random(1800)
+    usual = Field.between(*points_m, LAW).at_least(power_w)
+    with patch.object(mesh, "THREADS", 1), patch.object(near, "THREADS", 5):
+        assert Field.between(*points_m, LAW).at_least(power_w).tobytes() == usual.tobytes()
 
 
 def test_a_small_field_is_exact():

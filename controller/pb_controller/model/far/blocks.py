@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pb_controller.model.arrays import Floats, Ints
@@ -27,7 +28,9 @@ from pb_controller.model.radio import MIN_DISTANCE_M
 _CLOSE_PAIR_COST = 3.0
 _NODE_COST = 14.0
 _MESH_COST = 40_000.0
-_FAIR_COST_PER_POINT = 150.0  # in a plane; a volume may cost more, by its stencil
+# A block that costs more than this is halved. Halves repeat the other side's points, so halving a
+# block that is only somewhat dear, such as two long aisles, makes it several times dearer.
+_FAIR_COST_PER_POINT = 500.0
 _SAMPLED_POINTS = 400
 # A box is taken at its centre on a mesh, so it must be small beside the distance.
 _RADIUS_PER_BOX_SIZE = 8.0
@@ -52,7 +55,7 @@ class Partition:
     relative_error: float
 
     def blocks(self) -> Iterator[Block]:
-        waiting = [(np.arange(len(self.targets_m)), np.arange(len(self.sources_m)))]
+        waiting = [(_neighbours_together(self.targets_m), _neighbours_together(self.sources_m))]
         while waiting:
             targets, sources = waiting.pop()
             if block := self._cheap_block(targets, sources):
@@ -114,6 +117,12 @@ class Partition:
         # Halving cannot thin out a block that is dense everywhere, only one that is uneven.
         even = best.axes is not None and _evenly_filled(targets_m, sources_m)
         return best if best_cost <= fair_cost or even else None
+
+
+def _neighbours_together(points_m: Floats) -> Ints:
+    """An order of the points in which work on them stays in a core's cache."""
+    order: Ints = KDTree(points_m, balanced_tree=False, compact_nodes=False).indices
+    return order
 
 
 def _axes(low_m: Floats, extent_m: Floats, spacing_m: float) -> list[Axis]:

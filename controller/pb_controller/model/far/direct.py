@@ -49,9 +49,8 @@ class DirectSum:
         self.excess = np.ones(targets)
         self.rounding = 2 * _SMALLEST_GAIN * self._level
 
-    def apply(self, power_w: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        total = self._level * _product(self._gain, power_w)
-        return np.zeros(len(rows)), total[rows]
+    def apply(self, power_w: Floats) -> tuple[Floats, Floats]:
+        return np.zeros(len(self._level)), self._level * _product(self._gain, power_w)
 
     def gains(self, rows: Ints, factor: Floats) -> NDArray[np.float32]:
         """These targets' rows of the matrix, each times its factor."""

@@ -17,6 +17,9 @@ from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
 Estimate = Literal["least", "likely", "most"]
 
 MAX_DIRECT_PAIRS = 4_000_000  # 16 MB
+# A slot asks about some powers several times, and about full power and the last slot's answer
+# again in the next. This many sums outlast the rounds of a warm solve.
+_SUMS_KEPT = 12
 _SIGN: dict[Estimate, float] = {"least": -1.0, "likely": 0.0, "most": 1.0}
 
 
@@ -27,8 +30,8 @@ class FarSum(Protocol):
     excess: Floats  # the most by which a box's rough part exceeds that of its centre
     rounding: Floats  # absolute, per watt of all sources together
 
-    def apply(self, power_w: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        """The exact and the rough part, at these targets."""
+    def apply(self, power_w: Floats) -> tuple[Floats, Floats]:
+        """The exact and the rough part."""
 
     def transpose(self, exact: Floats, rough: Floats) -> Floats:
         """Given every target's weight in each part."""
@@ -56,34 +59,36 @@ class FarField:
             "likely": far.excess**0.25,
             "most": far.excess / (1 - far.error),
         }
-        self._last: tuple[Floats, Ints, tuple[Floats, Floats]] | None = None
+        self._recent: list[tuple[bytes, tuple[Floats, Floats]]] = []
 
     def apply(self, power_w: Floats, rows: Ints, estimate: Estimate) -> Floats:
-        exact, rough = self._parts(power_w, rows)
-        received: Floats = exact + self._rough_factor[estimate][rows] * rough
-        received += _SIGN[estimate] * np.abs(power_w).sum() * self._sum.rounding[rows]
+        if not power_w.any():
+            return np.zeros(len(rows))
+        exact, rough = self._parts(power_w)
+        total = exact + self._rough_factor[estimate] * rough
+        total += _SIGN[estimate] * np.abs(power_w).sum() * self._sum.rounding
         if self._close_up is not None:
-            received += (self._close_up @ power_w)[rows]
+            total += self._close_up @ power_w
+        received = total[rows]
         # Rounding must not turn a sum of positive terms negative.
         return np.maximum(received, 0.0) if power_w.min() >= 0 else received
 
     def transpose(self, weights: Floats, rows: Ints, estimate: Estimate) -> Floats:
-        spread = np.zeros(len(self.near.gain))
-        np.add.at(spread, rows, weights)
+        spread = np.asarray(np.bincount(rows, weights, len(self.near.gain)), dtype=float)
         total = self._sum.transpose(spread, self._rough_factor[estimate] * spread)
         total += _SIGN[estimate] * np.abs(spread).dot(self._sum.rounding)
         if self._close_up is not None:
             total += spread @ self._close_up
         return total
 
-    def _parts(self, power_w: Floats, rows: Ints) -> tuple[Floats, Floats]:
-        """A slot asks about the same powers several times running, so the last sum is kept."""
-        if not power_w.any():
-            return np.zeros(len(rows)), np.zeros(len(rows))
-        last = self._last
-        if last is None or not (np.array_equal(last[0], power_w) and np.array_equal(last[1], rows)):
-            self._last = last = power_w.copy(), rows, self._sum.apply(power_w, rows)
-        return last[2]
+    def _parts(self, power_w: Floats) -> tuple[Floats, Floats]:
+        asked = power_w.astype(float, copy=False).tobytes()
+        recent = self._recent  # replaced and never changed, since threads share a field
+        known = (parts for powers, parts in recent if powers == asked)
+        parts = next(known, None) or self._sum.apply(power_w)
+        others = [entry for entry in recent if entry[1] is not parts]
+        self._recent = [(asked, parts), *others][:_SUMS_KEPT]
+        return parts
 
 
 def _close_up_excess(geometry: Geometry, law: PowerLaw, near: NearLinks) -> csr_array | None:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,15 +11,27 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from pb_controller.model.arrays import Floats, Ints
-from pb_controller.model.far.near import link_matrix
+from pb_controller.model.far.near import THREADS, link_matrix
 from pb_controller.model.far.stencil import Axis, Stencil, reach_m
 from pb_controller.model.radio import PowerLaw
 
+# These keep the temporary arrays at a few megabytes.
 _PATCH_VALUES_AT_ONCE = 400_000
+_WEIGHTS_AT_ONCE = 200_000
+
+
+class ClosePairs(NamedTuple):
+    target: Ints
+    source: Ints
+    distance_m: Floats
+    mesh_gain: Floats
 
 
 class Mesh:
-    """Accurate for pairs beyond `radius_m`; `close_pairs` tells what it makes of the others."""
+    """Accurate for pairs beyond `radius_m`; `close_pairs` tells what it makes of the others.
+
+    It is quickest if points that are neighbours in space are neighbours in their arrays too.
+    """
 
     def __init__(
         self,
@@ -53,8 +67,8 @@ class Mesh:
     def transpose(self, weights: Floats) -> Floats:
         return self._carry(weights, self._targets, self._sources, self._spectrum.conj())
 
-    def close_pairs(self) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """In batches: the target, the source and the mesh's gain of each pair within the radius."""
+    def close_pairs(self) -> Iterator[ClosePairs]:
+        """In batches: the pairs within the radius."""
         targets = self._targets
         sources = self._sources
         steps = [self._steps_within_radius(*axis) for axis in self._axes]
@@ -75,22 +89,29 @@ class Mesh:
         source_at = (sources.first + first_step) @ strides
 
         target_tree = KDTree(targets.points_m, balanced_tree=False)
-        neighbours_together = KDTree(sources.points_m, balanced_tree=False).indices
-        batch_size = max(_PATCH_VALUES_AT_ONCE // shifted.shape[1], 32)
-        for start in range(0, len(neighbours_together), batch_size):
-            batch = neighbours_together[start : start + batch_size]
+
+        def pairs_of(batch: Ints) -> ClosePairs:
             pairs = KDTree(sources.points_m[batch]).sparse_distance_matrix(
                 target_tree, self._radius_m, output_type="ndarray"
             )
+            target = pairs["j"].copy()
+            source = batch[pairs["i"]]
             patches = (sources.weights[batch] @ shifted).ravel()
-            for part in np.array_split(pairs, 1 + len(pairs) * len(stencil_offsets) // 200_000):
-                target = part["j"]
-                source = batch[part["i"]]
-                corner = part["i"] * shifted.shape[1] + target_at[target] - source_at[source]
+            corner = pairs["i"] * shifted.shape[1] + target_at[target] - source_at[source]
+            gain = np.empty(len(pairs))
+            for first in range(0, len(pairs), pairs_at_once):
+                part = slice(first, first + pairs_at_once)
                 # A sparse product gathers and sums in one pass.
-                nodes = corner.astype(np.int32)[:, None] + stencil_offsets
-                reading = link_matrix(nodes, targets.weights.take(target, axis=0), len(patches))
-                yield target, source, reading @ patches
+                nodes = corner[part].astype(np.int32)[:, None] + stencil_offsets
+                weights = targets.weights.take(target[part], axis=0)
+                gain[part] = link_matrix(nodes, weights, len(patches)) @ patches
+            return ClosePairs(target, source, pairs["v"].copy(), gain)
+
+        pairs_at_once = _WEIGHTS_AT_ONCE // len(stencil_offsets)
+        batch_size = max(_PATCH_VALUES_AT_ONCE // shifted.shape[1], 32)
+        batches = np.array_split(np.arange(len(source_at)), 1 + len(source_at) // batch_size)
+        with ThreadPoolExecutor(THREADS) as threads:
+            yield from threads.map(pairs_of, batches)
 
     def _steps_within_radius(self, target: Stencil, source: Stencil) -> Ints:
         """The differences of first nodes that a close pair can have along one axis."""

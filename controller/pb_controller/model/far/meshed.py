@@ -28,8 +28,8 @@ def mesh_error(exponent: float) -> float:
 
 class MeshedSum:
     def __init__(self, geometry: Geometry, law: PowerLaw, near: NearLinks) -> None:
-        self.geometry = geometry
-        self.law = law
+        self._geometry = geometry
+        self._law = law
         targets_m = geometry.targets_m
         sources_m = geometry.sources_m
         self._shape = len(targets_m), len(sources_m)
@@ -52,14 +52,15 @@ class MeshedSum:
             mesh = Mesh(targets_m[rows], sources_m[columns], law, block.axes, block.radius_m)
             self._meshes.append((rows, columns, mesh))
             self.rounding[rows] = np.maximum(self.rounding[rows], _ROUNDING * mesh.largest_gain)
-            if box_size_m[rows].any():
+            if has_boxes := box_size_m[rows].any():
                 excess = self._box_excess(block, half_extent_m[rows])
                 box_excess[rows] = np.maximum(box_excess[rows], excess)
-            for target, source, gain in mesh.close_pairs():
+            for target, source, distance_m, mesh_gain in mesh.close_pairs():
                 targets = rows[target]
                 sources = columns[source]
-                meshed.add(targets, sources, gain)
-                exact.add(targets, sources, law(geometry.distance_m(targets, sources)))
+                meshed.add(targets, sources, mesh_gain)
+                nearest_m = geometry.distance_m(targets, sources) if has_boxes else distance_m
+                exact.add(targets, sources, law(nearest_m))
 
         self._close_on_mesh = meshed.matrix(self._shape)
         # Near links cancel to nothing here, or go negative where they are left to a mesh.
@@ -69,11 +70,11 @@ class MeshedSum:
         self.error = np.full(len(targets_m), error)
         self.excess = box_excess
 
-    def apply(self, power_w: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    def apply(self, power_w: Floats) -> tuple[Floats, Floats]:
         on_mesh = -(self._close_on_mesh @ power_w)
         for targets, sources, mesh in self._meshes:
             on_mesh[targets] += mesh.apply(power_w[sources])
-        return (self._exact @ power_w)[rows], on_mesh[rows]
+        return self._exact @ power_w, on_mesh
 
     def transpose(self, exact: Floats, rough: Floats) -> Floats:
         total: Floats = exact @ self._exact - rough @ self._close_on_mesh
@@ -98,14 +99,14 @@ class MeshedSum:
     def _box_excess(self, block: Block, half_extent_m: Floats) -> Floats:
         """The most by which a box's gain exceeds its centre's, for a pair left to the mesh."""
         distance_m = max(block.radius_m, block.separation_m)
-        target_z_m = self.geometry.targets_m[block.targets, 2]
-        source_z_m = self.geometry.sources_m[block.sources, 2]
+        target_z_m = self._geometry.targets_m[block.targets, 2]
+        source_z_m = self._geometry.sources_m[block.sources, 2]
         height_m = np.maximum(target_z_m - source_z_m.min(), source_z_m.max() - target_z_m)
         # The squared distance shrinks by at most twice the offset times the half extent.
         level_m2 = distance_m * np.hypot(half_extent_m[:, 0], half_extent_m[:, 1])
         upright_m2 = np.minimum(height_m, distance_m) * half_extent_m[:, 2]
         shrink: Floats = 2 * (level_m2 + upright_m2) / distance_m**2
-        return (1 - shrink) ** (-self.law.exponent / 2)
+        return (1 - shrink) ** (-self._law.exponent / 2)
 
 
 class _Entries:

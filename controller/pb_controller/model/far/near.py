@@ -12,6 +12,9 @@ from pb_controller.model.geometry import Geometry
 from pb_controller.model.radio import PowerLaw
 
 NEAR_LINKS = 24
+# For building a large field. Each works on points of its own, so no result depends on the number.
+THREADS = 2
+_THREADS_FROM_TARGETS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,8 @@ class NearLinks:
     @staticmethod
     def of(geometry: Geometry, law: PowerLaw) -> "NearLinks":
         tree = KDTree(geometry.sources_m, leafsize=32)
-        distance_m, source = tree.query(geometry.targets_m, NEAR_LINKS)
+        threads = THREADS if len(geometry.targets_m) >= _THREADS_FROM_TARGETS else 1
+        distance_m, source = tree.query(geometry.targets_m, NEAR_LINKS, workers=threads)
         if geometry.has_boxes:
             source, distance_m = geometry.nearest_first(source)
         return NearLinks(source, law(distance_m), distance_m[:, -1].copy())
