@@ -15,7 +15,8 @@ from pb_controller.model.far import field as far_field
 from pb_controller.model.field import Field
 from pb_controller.model.radio import link_law
 from pb_controller.solvers import simplex
-from pb_controller.solvers.large import sketch
+from pb_controller.solvers.large import iterate, sketch
+from pb_controller.solvers.large import solve as large_solve
 from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 from pb_controller.solvers.solve import solve
 from support.scatter import exact_gains, scatter
@@ -297,13 +298,35 @@ def test_a_caller_may_settle_for_a_wider_gap():
     assert rough.asked < usual.asked
 
 
+def with_steps(problem, warm_start=None):
+    """The solution, and how many steps the large solver took for it."""
+    with patch.object(large_solve, "advance", wraps=large_solve.advance) as advance:
+        solution = solve(problem, warm_start)
+    return solution, sum(sum(call.args[3]) for call in advance.call_args_list)
+
+
 def test_a_warm_start_saves_steps():
-    case, cold, warm = make_case(LARGE, "uniform", True), Deadline(), Deadline()
-    last = solve(case.problem, None, cold)
+    case = make_case(LARGE, "uniform", True)
+    last, cold_steps = with_steps(case.problem)
     drift = np.random.default_rng(0).uniform(0.99, 1.01, LARGE[0])
     case.problem = replace(case.problem, need_w=case.problem.need_w * drift)
-    assert_near_the_optimum(case, solve(case.problem, last.warm_start, warm))
-    assert warm.asked <= cold.asked * 0.7
+    solution, warm_steps = with_steps(case.problem, last.warm_start)
+    assert_near_the_optimum(case, solution)
+    assert warm_steps <= cold_steps * 0.7
+
+
+def test_a_hurried_answer_does_not_take_a_budget_cut_from_the_first_beacons():
+    problem = replace(make_case(LARGE, "uniform", True, {"soft"}).problem, budget_w=150.0)
+    best_w = solve(problem).power_w
+    hurried_w = solve(problem, None, Deadline(4)).power_w
+    assert hurried_w[:24].sum() > best_w[:24].sum() / 2
+
+
+def test_a_second_thread_changes_no_bit():
+    problem = make_case(LARGE, "uniform", True, {"exposure", "budget"}).problem
+    alone = solve(problem)
+    with patch.object(iterate, "_TWO_THREADS_FROM_BEACONS", 0):
+        assert solve(problem).power_w.tobytes() == alone.power_w.tobytes()
 
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])

@@ -19,14 +19,15 @@ if TYPE_CHECKING:
 # Single precision halves the memory traffic, and is plenty for a change.
 Singles = NDArray[np.float32]
 
-# A sketch keeps this many links of every row exact. They carry about 90% of a row's gain.
-PLAIN_LINKS = 12
+# A sketch keeps this many links of every row exact. They carry most of a row's gain, and three
+# times as many save no rounds.
+PLAIN_LINKS = 8
 # And this many for the few rows whose multipliers are large enough to move distant beacons.
-_WIDE_LINKS = 200
-_MOST_WIDE_ROWS_KEPT = 20_000  # 56 MB
+_WIDE_LINKS = 100
+_MOST_WIDE_ROWS_KEPT = 20_000  # 25 MB
 # Smaller groups would cost more per step than the exact links do.
 _SMALLEST_GROUP = 10
-_FULL_GROUPS = 500  # there are about half as many again that are not full
+_FULL_GROUPS = 250  # there are about half as many again that are not full
 _SMALLEST_GAIN = 1e-20  # subnormal numbers are slow
 
 _known: "WeakKeyDictionary[FarField, Groups]" = WeakKeyDictionary()

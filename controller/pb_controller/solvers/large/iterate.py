@@ -5,7 +5,8 @@ With powers p, multipliers y, and the rows A p >= b (limits negated), one step i
     p' = clip(p - tau * (cost - A^T y), lower, upper)
     y' = clip(y + sigma * (b - A (2 p' - p)), 0, price)
 
-and step k goes on from `start + (k + 1) / (k + 2) * (2 (p', y') - (p, y) - start)`.
+and step k goes on from `start + (k + 3) / (k + 4) * (2 (p', y') - (p, y) - start)`. A round is a
+few runs of such steps, each of which restarts from where the last one ended.
 
 The step sizes are the diagonal ones of Pock and Chambolle, which are stable for any positive
 weights u on beacons and v on rows: tau = u / (|A|^T v) and sigma = v / (|A| u). Weighting a row by
@@ -13,6 +14,7 @@ its multiplier, and a beacon by how far it is likely to move, lets multipliers g
 They must, since those of needs near their reach are a million times the rest.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,16 +25,18 @@ from pb_controller.solvers.large.model import NEED, Model, Rows
 from pb_controller.solvers.problem import KeepGoing
 
 # These affect only how many steps a solve takes, which `benchmarks/solver.py` shows as time.
-_WATCHED_WITHIN = 0.2  # of its bound: a row with more to spare is left out of a round
+_WATCHED_WITHIN = 0.3  # of its bound: a row with more to spare is left out of a round
 _IDLE_WEIGHT = 0.3  # of the force on a beacon: shared by its rows whose multipliers are zero
 _TRAVEL_PER_USEFUL = 2.0  # a beacon may move this many times its usual power
 _LEAST_TRAVEL_SHARE = 1e-6  # for one that is pressed against its upper bound
-_PRIMAL_WEIGHT = 0.15  # balances the steps of powers against those of multipliers
+_PRIMAL_WEIGHT = 0.3  # balances the steps of powers against those of multipliers
+_PRIMAL_WEIGHT_LIMITED = 0.15  # against limits, multipliers have farther to go
 _WIDE_SWAY = 0.02  # of the force on a row's last near beacon: a row with more gets wide links
 _BASE_WIDE_ROWS = 30  # at most this many, and one more for every so many beacons
 _BEACONS_PER_WIDE_ROW = 40
 
-_STEPS_PER_CHECK = 10  # of `keep_going`
+# From here on a sum over the true gains takes many times as long as starting a thread.
+_TWO_THREADS_FROM_BEACONS = 2000
 _TINY = 1e-12  # keeps a divisor above zero
 _SINGLE_ROUNDING = 1e-6
 
@@ -49,8 +53,15 @@ class Point:
 
     @staticmethod
     def at(model: Model, power_w: Floats, multipliers: list[Floats]) -> "Point":
-        received = [rows.received(power_w) for rows in model.groups]
-        pulls = list(map(Rows.pull, model.groups, multipliers))
+        pulling = map(Rows.pull, model.groups, multipliers)
+        if len(power_w) < _TWO_THREADS_FROM_BEACONS:
+            received = [rows.received(power_w) for rows in model.groups]
+            pulls = list(pulling)
+        else:
+            with ThreadPoolExecutor(1) as thread:
+                pulled = thread.submit(lambda: list(pulling))
+                received = [rows.received(power_w) for rows in model.groups]
+                pulls = pulled.result()
         return Point(power_w, multipliers, received, pulls, model.cost - sum(pulls))
 
 
@@ -58,13 +69,14 @@ def advance(
     model: Model,
     point: Point,
     margins: list[Floats],
-    steps: int,
+    runs: tuple[int, ...],
     widening: int,
     keep_going: KeepGoing,
 ) -> tuple[Floats, list[Floats], bool]:
-    """New powers and multipliers, aiming `margins` inside each bound; and if all steps were run.
+    """New powers and multipliers, aiming `margins` inside each bound; and if all runs were made.
 
-    `widening` multiplies how many rows get exact links beyond their strongest.
+    `runs` has the number of steps in each. `widening` multiplies how many rows get exact links
+    beyond their strongest.
     """
     # Per watt of each beacon: needs force it up; its cost and the limits force it down.
     upward = np.maximum(point.pulls[0], 0.0)
@@ -75,32 +87,49 @@ def advance(
         _Duals(*group, travel_w, force, widening)
         for group in zip(model.groups, point.multipliers, point.received, margins, strict=True)
     ]
-    stiffness = sum(dual.stiffness for dual in duals) + _IDLE_WEIGHT * downward
-    step_w = _single(travel_w / stiffness)
-    net_cost = _single(point.net_cost)
-    fall_w = _single(model.lower_w - point.power_w)
-    rise_w = _single(model.upper_w - point.power_w)
-
-    # Everything below is a change from `point`.
-    change_w = next_w = np.zeros_like(step_w)
-    finished = True
-    for step in range(steps):
-        if step % _STEPS_PER_CHECK == 0 and not keep_going():
-            finished = False
-            break
-        slope = net_cost
+    power_w = point.power_w
+    net_cost = point.net_cost
+    for number, steps in enumerate(runs, 1):
+        if not keep_going():
+            return power_w, [dual.all_multipliers() for dual in duals], False
+        stiffness = sum(dual.start_run() for dual in duals) + _IDLE_WEIGHT * downward
+        moved_w = _run(model, duals, power_w, net_cost, travel_w / stiffness, steps)
         for dual in duals:
-            slope = slope - dual.pull()
-        next_w = np.minimum(np.maximum(change_w - step_w * slope, fall_w), rise_w)
+            dual.end_run()
+        if number < len(runs):
+            net_cost = net_cost - sum(dual.restart(moved_w - power_w) for dual in duals)
+        power_w = moved_w
+    return power_w, [dual.all_multipliers() for dual in duals], True
+
+
+def _run(
+    model: Model,
+    duals: list["_Duals"],
+    power_w: Floats,
+    net_cost: Floats,
+    step_w: Floats,
+    steps: int,
+) -> Floats:
+    """The powers after a run of steps. These work on changes from its start."""
+    first_slope = _single(net_cost)
+    step_size_w = _single(step_w)
+    fall_w = _single(model.lower_w - power_w)
+    rise_w = _single(model.upper_w - power_w)
+    change_w = next_w = np.zeros_like(step_size_w)
+    for step in range(steps):
+        slope = first_slope
+        if step > 0:
+            for dual in duals:
+                slope = slope - dual.pull()
+        next_w = np.minimum(np.maximum(change_w - step_size_w * slope, fall_w), rise_w)
         reflected_w = 2 * next_w - change_w
-        share = (step + 1) / (step + 2)
+        share = (step + 3) / (step + 4)
         for dual in duals:
             dual.step(reflected_w, share)
         change_w = share * reflected_w
-    power_w = np.clip(point.power_w + next_w, model.lower_w, model.upper_w)
+    power_w = np.clip(power_w + next_w, model.lower_w, model.upper_w)
     power_w = np.where(next_w >= rise_w, model.upper_w, power_w)
-    power_w = np.where(next_w <= fall_w, model.lower_w, power_w)
-    return power_w, [dual.multiplier() for dual in duals], finished
+    return np.where(next_w <= fall_w, model.lower_w, power_w)
 
 
 def _beacon_weights_w(model: Model, point: Point, upward: Floats, downward: Floats) -> Floats:
@@ -109,11 +138,15 @@ def _beacon_weights_w(model: Model, point: Point, upward: Floats, downward: Floa
     travel_w = np.minimum(model.upper_w - model.lower_w, _TRAVEL_PER_USEFUL * usual_w)
     pressed = (upward > downward) & (point.power_w >= model.upper_w)
     balance = np.maximum(2 * downward / (upward + downward), _LEAST_TRAVEL_SHARE)
-    return _PRIMAL_WEIGHT * travel_w * np.where(pressed, balance, 1.0)
+    weight = _PRIMAL_WEIGHT_LIMITED if model.limits else _PRIMAL_WEIGHT
+    return weight * travel_w * np.where(pressed, balance, 1.0)
 
 
 class _Duals:
-    """The multipliers of one group's rows that bind, or soon may, as changes from their start."""
+    """The multipliers of one group's rows that bind, or soon may.
+
+    Their changes within a run are signed, so that needs and limits take the same steps.
+    """
 
     def __init__(
         self,
@@ -131,23 +164,28 @@ class _Duals:
         self._sketch = sketch = rows.sketch.part(plain, wide)
         self._watched = watched = np.concatenate([plain, wide])
         self._rows = rows
-        self._start = multiplier
-        start = multiplier[watched]
-        price = rows.price[watched]
+        self._multiplier = multiplier[watched]
+        self._price = rows.price[watched]
+        self._missed = _single(rows.sign * missed[watched])
+        self._travel = np.maximum(sketch.apply(travel_w), _TINY)
 
         # A weight of zero would keep a multiplier at zero. So the rows of a beacon share a part
         # of the force that already acts on it.
         rows_per_force = sketch.transpose(np.ones(len(watched))) / force
         row_sum = np.maximum(sketch.apply(np.ones(len(force))), 1e-30)
         crowding = np.maximum(sketch.apply(rows_per_force) / row_sum, _TINY)
-        weight = start + np.minimum(_IDLE_WEIGHT / crowding, price)
-        self.stiffness = sketch.transpose(weight)
-        self._step = _single(weight / np.maximum(sketch.apply(travel_w), _TINY))
-        # Signed, so that needs and limits take the same steps.
-        self._missed = _single(rows.sign * missed[watched])
-        self._fall = _single(-start if rows.sign == NEED else start - price)
-        self._rise = _single(price - start if rows.sign == NEED else start)
+        self._idle_weight = np.minimum(_IDLE_WEIGHT / crowding, self._price)
+
+    def start_run(self) -> Singles:
+        """Size the steps by the present multipliers. The result is each beacon's `|A|^T v`."""
+        start = self._multiplier
+        weight = start + self._idle_weight
+        is_need = self._rows.sign == NEED
+        self._step = _single(weight / self._travel)
+        self._fall = _single(-start if is_need else start - self._price)
+        self._rise = _single(self._price - start if is_need else start)
         self._change = self._next = np.zeros_like(self._step)
+        return self._sketch.transpose(weight)
 
     def pull(self) -> Singles:
         return self._sketch.transpose(self._change)
@@ -157,13 +195,21 @@ class _Duals:
         self._next = np.minimum(np.maximum(moved, self._fall), self._rise)
         self._change = share * (2 * self._next - self._change)
 
-    def multiplier(self) -> Floats:
-        multiplier = self._start.copy()
-        start = multiplier[self._watched]
-        moved = start + self._rows.sign * self._next
+    def end_run(self) -> None:
+        moved = self._multiplier + self._rows.sign * self._next
         # What is left after falling to zero is rounding.
-        multiplier[self._watched] = np.where(moved > _SINGLE_ROUNDING * start, moved, 0.0)
-        return np.minimum(multiplier, self._rows.price)
+        moved[moved <= _SINGLE_ROUNDING * self._multiplier] = 0.0
+        self._multiplier = np.minimum(moved, self._price)
+
+    def restart(self, power_change_w: Floats) -> Singles:
+        """Take the end of a run as the next start. The result is the change in these rows' pull."""
+        self._missed -= self._sketch.apply(power_change_w)
+        return self._sketch.transpose(self._next)
+
+    def all_multipliers(self) -> Floats:
+        multipliers = np.zeros(len(self._rows.kept))
+        multipliers[self._watched] = self._multiplier
+        return multipliers
 
 
 def _plain_and_wide(

@@ -14,7 +14,7 @@ from pb_controller.solvers.problem import ESSENTIAL_W, Problem
 NEED = 1.0
 LIMIT = -1.0
 
-_MAIN_LINKS = 2  # of a device: the beacons that would usually serve it
+_MAIN_LINKS = 3  # of a device: the beacons that would usually serve it
 _AT_REACH = 1 - 1e-12
 # Stands in for the price of a row that must hold, within the range of single precision.
 _HARD_PRICE = 1e15
@@ -104,6 +104,10 @@ class Model:
     @property
     def needs(self) -> Rows:
         return self.groups[0]
+
+    @property
+    def limits(self) -> list[Rows]:
+        return self.groups[1:]
 
     @cached_property
     def useful_w(self) -> Floats:

@@ -15,7 +15,7 @@ _RISING_OVERSHOOTS = (1.02, 1.02, 1.2, 1.5, 2.0, 3.0, 5.0, 10.0, 30.0, 100.0)
 _SOFT_OVERSHOOTS = (1.02, 1.2, 2.0)
 # Of a bound: clears the rounding of a sum.
 _CLEARANCE = 1e-9
-# A row is mended by its strongest links, unless those have under 1.5 times what it misses left
+# A need is mended by its strongest links, unless those have under 1.5 times what it misses left
 # to give. Such a row is starved, and uses its wide links, which cost more.
 _MENDING_LINKS = 24
 _STARVED_BELOW = 1.5
@@ -30,10 +30,10 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
     needs = model.needs
     power_w = point.power_w
     # Without limits a need is mended whenever it pays; with them, not once it has been given up.
-    wanted = [(point.multipliers[0] < needs.price) | (len(model.groups) == 1)]
-    wanted += [rows.must_hold for rows in model.groups[1:]]
+    wanted = [(point.multipliers[0] < needs.price) | (not model.limits)]
+    wanted += [rows.must_hold for rows in model.limits]
     overshoots: tuple[float, ...] = _GENTLE_OVERSHOOTS
-    if len(model.groups) == 1:
+    if not model.limits:
         overshoots = _RISING_OVERSHOOTS if needs.must_hold.any() else _SOFT_OVERSHOOTS
 
     starved = _starved(model, point, wanted[0])
@@ -57,7 +57,8 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
             margin = margins[number]
             picked = np.flatnonzero(wanted[number] & (missed > -_MARGIN_THAT_SUFFICES * margin))
             asked = overshoot * (missed + _MARGIN_AIMED_AT * margin)[picked]
-            links = rows.sketch.near_links(picked, _MENDING_LINKS)
+            # A budget is one row over all beacons, and no few of them should bear its cut.
+            links = rows.sketch.near_links(picked, _MENDING_LINKS if rows is needs else None)
             power_w = _mend(model, rows, picked, links, asked, power_w)
         if np.array_equal(power_w, before_w):
             break

@@ -96,7 +96,7 @@ class Sketch:
         return self._matrix([(self._column, self._gain)])
 
     def part(self, plain: Ints, wide: Ints) -> SketchMatrix:
-        """The `plain` rows and then the `wide` ones, which get a few hundred exact links."""
+        """The `plain` rows and then the `wide` ones, which get many more exact links."""
         groups = self._groups
         if groups is None or len(wide) == 0:
             rows = np.concatenate([plain, wide])
@@ -128,7 +128,7 @@ class Sketch:
         return Links(field.near_source[kept, -1:], gain)
 
     def wide_links(self, rows: Ints) -> Links:
-        """The near links, and the nearest few hundred after them; of a plain matrix, all."""
+        """The near links, and the nearest ones after them; of a plain matrix, all."""
         near = self.near_links(rows)
         far = self._field.far
         if self._dense is not None:
@@ -156,7 +156,9 @@ def _as_dense(field: Field, kept: Ints, scale: Floats) -> Singles | None:
     if far is None:
         if field.near_gain.shape[1] < field.source_count:
             return None
-        return (field.matrix[kept] * scale[:, None]).astype(np.float32)
+        dense: Singles = field.matrix.astype(np.float32)[kept]
+        dense *= scale[:, None].astype(np.float32)
+        return dense
     if far.field.stored is None or len(kept) * field.source_count > _MOST_DENSE_ENTRIES:
         return None
     dense = far.field.stored.gains(far.rows[kept], far.factor[kept] * scale)

@@ -25,10 +25,9 @@ _MAX_ROUNDS = 60
 # this round on, that many times more rows get wide links.
 _STALLED_ROUNDS = 20
 _STALLED_WIDENING = 30
-# A warm start often needs one short round. Later rounds are longer, to pay for their checks.
-_FIRST_STEPS = 30.0
-_STEP_GROWTH = 1.3
-_MOST_STEPS = 70.0
+# The steps of each run, round by round; the last repeats. Short runs settle a change in needs,
+# which is most of a warm start's work. Long ones move the prices of limits, which settle slowly.
+_RUNS = ((12, 12), (16, 16), (20, 20), (30, 30))
 # Aiming inside every bound may use up this share of the gap.
 _MARGIN_PER_GAP = 0.25
 
@@ -46,7 +45,6 @@ def solve_large(
     best_objective_w = np.inf
     bound_w = float(model.cost @ model.lower_w)
     in_time = True
-    steps = _FIRST_STEPS
     for number in range(_MAX_ROUNDS + 1):
         last = number == _MAX_ROUNDS or not in_time
         point_bound_w = model.lower_bound_w(point.multipliers, point.net_cost)
@@ -65,12 +63,14 @@ def solve_large(
         if last or best_objective_w <= goal_w:
             break
         widening = 1 if number < _STALLED_ROUNDS else _STALLED_WIDENING
-        power_w, multipliers, in_time = advance(
-            model, point, margins, int(steps), widening, keep_going
-        )
+        runs = _RUNS[min(number, len(_RUNS) - 1)]
+        power_w, multipliers, in_time = advance(model, point, margins, runs, widening, keep_going)
         point = Point.at(model, power_w, multipliers)
-        steps = min(steps * _STEP_GROWTH, _MOST_STEPS)
-    return Solution(best_w, relative_gap(best_objective_w, bound_w), _warm_start(model, point))
+    # The answer's true field is known, which saves the next start a sum. But an unfinished answer
+    # may have been repaired far from the iterate.
+    start_w = point.power_w if last else best_w
+    warm_start = _warm_start(model, start_w, point.multipliers)
+    return Solution(best_w, relative_gap(best_objective_w, bound_w), warm_start)
 
 
 def _verified(problem: Problem, model: Model, power_w: Floats) -> tuple[Floats, float]:
@@ -119,6 +119,6 @@ def _starting_point(model: Model, warm_start: Mapping[str, Floats]) -> Point:
     return Point.at(model, power_w, multipliers)
 
 
-def _warm_start(model: Model, point: Point) -> dict[str, Floats]:
-    pairs = zip(model.groups, point.multipliers, strict=True)
-    return {"power_w": point.power_w} | {rows.name: rows.unscaled(each) for rows, each in pairs}
+def _warm_start(model: Model, power_w: Floats, multipliers: list[Floats]) -> dict[str, Floats]:
+    pairs = zip(model.groups, multipliers, strict=True)
+    return {"power_w": power_w} | {rows.name: rows.unscaled(each) for rows, each in pairs}
