@@ -67,7 +67,7 @@ def place(
     site = add_beacons(site, floor, centres_m)
     if method != Method.OPTIMIZED:
         return site
-    placement = Placement(site, floor, np.arange(count) >= installed)
+    placement = Placement(site, floor, np.arange(count) >= installed, exact=not tiled)
     if tiled:
         optimize_in_tiles(placement, rng, progress)
     else:

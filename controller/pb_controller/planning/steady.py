@@ -22,11 +22,12 @@ _LARGE_SITE_PRECISION = 1.05
 _LARGE_SITE_DEVICES = 2000
 # Feeding a device counts this many times as much as giving another its margin.
 _FEEDING_WEIGHT = 10
-# Above this many devices a bisection takes minutes. Peak powers are then first looked for at these
-# multiples of the required coverage, and every solve may stop at this gap.
+# Above this many devices a bisection takes minutes, and every solve may stop at this gap.
 _VAST_SITE_DEVICES = 10_000
-_VAST_SITE_TRIES = (1.07, 1.005)
 _VAST_SITE_GAP = 0.03
+# There, peak powers are first looked for at this coverage. Plans aim a little higher, and the
+# default store needs a little less.
+_VAST_SITE_COVERAGE = 1.18
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +146,9 @@ def _with_margin_for_all(problem: Problem, required: float) -> Floats | None:
     The best powers may give the weakest device more. None if these were not found.
     """
     full_w = problem.links.apply(problem.upper_w)
-    for factor in _VAST_SITE_TRIES:
-        need_w = problem.need_w * required * factor
+    just_enough = required * _MARGIN_PRECISION
+    for coverage in sorted({max(_VAST_SITE_COVERAGE, just_enough), just_enough}, reverse=True):
+        need_w = problem.need_w * coverage
         if (need_w > full_w).any():
             continue
         power_w = solve(replace(problem, need_w=need_w)).power_w

@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from pb_controller.model.arrays import Flags, Floats, Ints
 from pb_controller.model.field import Field
-from pb_controller.model.radio import MIN_DISTANCE_M
+from pb_controller.model.geometry import Geometry
+from pb_controller.model.radio import MIN_DISTANCE_M, PowerLaw
 from pb_controller.model.site import MOBILE_HOP_M, Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.patch import PEAK, STEADY, OccupiedCells, Patch, Trials
@@ -33,6 +34,8 @@ _CENTRAL_BEACONS = 13
 # Beacons move within their patches between refreshes. So a beacon's neighbours are looked for among
 # this many that were nearest at the last one.
 _POSSIBLE_NEIGHBOURS = 4 * _SURROUNDING_BEACONS
+# A refresh that is not exact works out this many links of each device and cell.
+_NEAR_LINKS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +54,14 @@ class Placement:
     """Beacon positions and powers, and what they deliver. Changed in place."""
 
     def __init__(
-        self, site: Site, floor: Floor, movable: Flags, headroom: float = SPARE_HEADROOM
+        self,
+        site: Site,
+        floor: Floor,
+        movable: Flags,
+        headroom: float = SPARE_HEADROOM,
+        exact: bool = True,
     ) -> None:
+        """`exact` is as in `refresh`."""
         need_w = incident_need_w(site)
         served = np.isfinite(need_w) & (need_w > 0)
         settings = site.settings
@@ -74,7 +83,8 @@ class Placement:
         self.power_w = np.array([beacons.max_power_w, beacons.max_power_w])
         self.present = np.ones(len(beacons), dtype=bool)
         self.count = len(beacons)  # of those present
-        self.refresh()
+        self._distant: list[Floats | float] = [0.0, 0.0]
+        self.refresh(exact)
         self._scale_powers()
 
     @property
@@ -90,18 +100,24 @@ class Placement:
         np.minimum(self.power_w[PEAK], times_steady * self.power_w[STEADY], out=self.power_w[PEAK])
         self._deliver()
 
-    def refresh(self) -> None:
-        """Recompute what patches only keep up to date near themselves."""
+    def refresh(self, exact: bool = True) -> None:
+        """Recompute what patches only keep up to date near themselves.
+
+        Unless `exact`, distant beacons are taken to deliver what they did at the last exact
+        refresh, or nothing before the first. On a large site that is ten times quicker.
+        """
         self._rows = np.flatnonzero(self.present)
         beacons_m = self.position_m[self._rows]
         centre_m = self._cells.centre_m
+        self._tree = KDTree(beacons_m)
+        self._exact = exact
+        build = Field.between if exact else _near_field
         self._fields: list[Field] = []  # the old ones go first: they may take gigabytes
         self._fields = [
-            Field.between(self.devices_m, beacons_m, self._law),
-            Field.between(centre_m, beacons_m, self._density_law, self._half_extent_m),
+            build(self.devices_m, beacons_m, self._law),
+            build(centre_m, beacons_m, self._density_law, self._half_extent_m),
         ]
         self._deliver()
-        self._tree = KDTree(beacons_m)
         self._device_beacon = self._rows[self._tree.query(self.devices_m)[1]]
         self._devices_of = _Groups(self._device_beacon, len(self.present))
         self._cells_of = _Groups(self._rows[self._tree.query(centre_m)[1]], len(self.present))
@@ -296,9 +312,16 @@ class Placement:
 
     def _deliver(self) -> None:
         self._steady_w = self.power_w[STEADY, self._rows].sum()
-        links, density = self._fields
-        self.coverage = self._delivered(links, self._rows) / self._need_w
-        self._load = self._delivered(density, self._rows) / self._cells.limit_w_m2
+        received = [self._delivered(field, self._rows) for field in self._fields]
+        for number, field in enumerate(self._fields):
+            if self._exact:
+                links = np.s_[:, :_NEAR_LINKS]
+                near = Field(field.near_source[links], field.near_gain[links], field.source_count)
+                self._distant[number] = received[number] - self._delivered(near, self._rows)
+            else:
+                received[number] += self._distant[number]
+        self.coverage = received[0] / self._need_w
+        self._load = received[1] / self._cells.limit_w_m2
 
     def _floor_for(self, beacons: Ints, devices_m: Floats) -> Floor:
         """The floor near these beacons and devices, less the mounts that other beacons take."""
@@ -330,6 +353,15 @@ class Placement:
 
     def _delivered(self, links: Field, beacons: Ints) -> Floats:
         return np.array([links.apply(power_w) for power_w in self.power_w[:, beacons]])
+
+
+def _near_field(
+    targets_m: Floats, beacons_m: Floats, law: PowerLaw, half_extent_m: Floats | None = None
+) -> Field:
+    ranks = np.arange(min(_NEAR_LINKS, len(beacons_m))) + 1
+    nearest = KDTree(beacons_m).query(targets_m, ranks, workers=-1)[1]
+    beacon, distance_m = Geometry(targets_m, beacons_m, half_extent_m).nearest_first(nearest)
+    return Field(beacon, law(distance_m), len(beacons_m))
 
 
 class _Groups:

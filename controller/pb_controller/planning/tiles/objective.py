@@ -14,6 +14,10 @@ from pb_controller.planning.tiles.links import Links, Targets
 
 # Up to this extent single precision resolves a millimetre.
 _SINGLE_PRECISION_M = 8000.0
+# Exposure is checked in the cells nearest to each beacon that could take this share of their limit.
+# With one cell a beacon, others were up to 16% over the limit.
+_CELLS_PER_BEACON = 12
+_NOTABLE_LOAD = 0.05
 
 
 def as_tile(patch: Patch, start: Trials) -> Patch:
@@ -48,6 +52,17 @@ class TileObjective(Descendable):
         self.spacing_m = spacing_m[:, None]
         self._cell_links: tuple[Ints, Links, Floats] | None = None
 
+    def nearest_cells(self, position_m: Floats) -> Ints:
+        """Several for each beacon near people, as the highest density may lie between beacons."""
+        people = self.patch.people
+        assert people is not None
+        load_at_1m = people.law.at_1m * self.patch.max_power_w.max() / people.limit_w_m2.min()
+        reach_m = (load_at_1m / _NOTABLE_LOAD) ** 0.5 + people.half_extent_m.max(axis=0).sum()
+        away_m, cells = people.tree.query(
+            position_m, _CELLS_PER_BEACON, distance_upper_bound=reach_m
+        )
+        return np.unique(cells[np.isfinite(away_m)])
+
     def _coverage_gradient(
         self, position_m: Floats, power_w: Floats, pull_at: Callable[[Floats], Floats]
     ) -> tuple[Floats, Floats]:
@@ -62,10 +77,9 @@ class TileObjective(Descendable):
         people = self.patch.people
         assert people is not None
         if self._cell_links is None or self._cell_links[0] is not cells:
-            rows = np.unique(cells)
-            targets = _cells(people, rows, self.dtype)
-            links = Links(targets, position_m[0], power_w[0], people.outside[:, rows])
-            load_per_w = (people.law.at_1m / people.limit_w_m2[rows]).astype(self.dtype)
+            targets = _cells(people, cells, self.dtype)
+            links = Links(targets, position_m[0], power_w[0], people.outside[:, cells])
+            load_per_w = (people.law.at_1m / people.limit_w_m2[cells]).astype(self.dtype)
             self._cell_links = cells, links, load_per_w
         _, links, load_per_w = self._cell_links
         delivery = links.at(position_m[0], power_w[0])

@@ -39,6 +39,8 @@ _SPARE_PEAK = 1.25
 # Devices that end with less than this much above the required margin are searched again.
 _SPARE_MARGIN = 0.02
 _REPAIR_SWEEPS = 3
+# More than a margin is off by, after a refresh that is not exact.
+_ESTIMATE_ERROR = 0.03
 
 
 def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: Progress) -> None:
@@ -65,9 +67,11 @@ def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: 
                 pool.shutdown(cancel_futures=True)
         for own, job in zip(tiles, jobs, strict=True):
             placement.position_m[own], placement.power_w[:, own] = job.result()
-        placement.refresh()
+        placement.refresh(exact=number == 0)
     # Patches try far more arrangements, and may give up on one device to feed others.
     margin = min(placement.site.settings.plan.margin + _SPARE_MARGIN, placement.headroom)
+    if placement.beside_short_devices(margin + _ESTIMATE_ERROR).any():
+        placement.refresh()
     for _ in range(_REPAIR_SWEEPS):
         cover(placement, margin, rng, progress)
 
