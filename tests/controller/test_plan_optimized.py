@@ -143,6 +143,19 @@ def test_a_site_of_many_patches_is_well_ahead_of_chebyshev(monkeypatch):
     assert power_w(planned) < 0.7 * power_w(place(bare, 60, "chebyshev"))
 
 
+def test_many_patches_share_the_candidate_points(tmp_path, monkeypatch):
+    monkeypatch.setattr("pb_controller.planning.gradient.sweeps._SWEEP_WORK", 1)
+    devices_m, mounts_m = (each.round(3) for each in scatter("uniform", 120, 150))
+    mounts = tmp_path / "mounts.csv"
+    rows = (f"m{row},{x},{y}\n" for row, (x, y, _) in enumerate(mounts_m))
+    mounts.write_text("id,x,y\n" + "".join(rows))
+    bare = make_site(devices_m, NONE_M, plan={"candidates": mounts})
+    planned = place(bare, 50)
+    distance_m = cdist(planned.beacons.position_m, mounts_m)
+    assert (distance_m.min(axis=1).max(), len(set(distance_m.argmin(axis=1)))) == (0, 50)
+    assert (sustained(planned), sustained(place(bare, 50, "kmeans"))) == (True, False)
+
+
 def test_patches_need_no_devices_by_beacons_array():
     site = make_site(*scatter("uniform", 10_000, 3000))
     tracemalloc.start()

@@ -1,4 +1,4 @@
-"""`pbctl plan`: make a site from a table of devices, or improve one that is already built."""
+"""`pbctl plan`: make a site from a table of devices, or improve an existing one."""
 
 import json
 import re
@@ -56,7 +56,9 @@ def _where(text: str, metavar: str, *names: str) -> Any:
 
 
 def _built(text: str, metavar: str, name: str, **limits: Any) -> Any:
-    return typer.Option(name, metavar=metavar, help=text, rich_help_panel="A built site", **limits)
+    return typer.Option(
+        name, metavar=metavar, help=text, rich_help_panel="An existing site", **limits
+    )
 
 
 def command(
@@ -79,7 +81,9 @@ def command(
         Path | None,
         typer.Option(metavar="FILE", help="A site file, or part of one, to start from."),
     ] = None,
-    name: Annotated[str | None, typer.Option(help="The site's name; else the folder's.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="The site's name. A new site is otherwise named after DIR.")
+    ] = None,
     margin: Annotated[float | None, typer.Option(help="Required headroom; 0.1 is 10%.")] = None,
     confidence: Annotated[
         float | None,
@@ -108,8 +112,8 @@ def command(
 ) -> None:
     """Place beacons for a table of devices, and write the site, a mounting list and a map.
 
-    A new site:    pbctl plan devices.csv --beacons 15 -o lab
-    A built one:   pbctl plan --from lab --moves 3 -o lab-moved
+    A new site:       pbctl plan devices.csv --beacons 15 -o lab
+    An existing one:  pbctl plan --from lab --moves 3 -o lab-moved
     """
     changes = overrides(
         set_,

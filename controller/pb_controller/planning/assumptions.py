@@ -11,7 +11,7 @@ from pb_controller.model.harvester import Sigmoid
 from pb_controller.model.site import Site
 from pb_controller.model.walls import MATERIALS
 from pb_controller.planning.assess import Assessment
-from pb_controller.planning.steady import incident_need_w
+from pb_controller.planning.steady import can_be_helped, incident_need_w
 from pb_controller.planning.wording import counted, watts
 from pb_proto.section import Section
 
@@ -42,7 +42,7 @@ def assumptions(found: Assessment) -> list[Assumption]:
 def _harvester(site: Site) -> Iterator[Assumption]:
     sigmoid = np.array([isinstance(curve, Sigmoid) for curve in site.harvesters.curves])
     need_w = incident_need_w(site)
-    rows = sigmoid[site.harvesters.curve_of_device] & np.isfinite(need_w) & (need_w > 0)
+    rows = sigmoid[site.harvesters.curve_of_device] & can_be_helped(need_w)
     if rows.any():
         efficiency = np.median(site.devices.mean_draw_w[rows] / need_w[rows])
         level_dbm = 10 * math.log10(np.median(need_w[rows]) / 1e-3)

@@ -23,7 +23,7 @@ from pb_controller.planning.new_beacons import (
 )
 from pb_controller.planning.place import Method, gaps_m, place
 from pb_controller.planning.progress import Progress, silent
-from pb_controller.planning.steady import incident_need_w, share_of_requirement
+from pb_controller.planning.steady import can_be_helped, incident_need_w, share_of_requirement
 
 # Adding beacons is given up after this many rounds in a row that each close less than this share
 # of what is missing, and in any case after the last round.
@@ -126,7 +126,7 @@ def _missing(site: Site) -> Floats:
     """The share of its requirement that each device lacks; 0 where no beacon could help."""
     met = share_of_requirement(site) if len(site.beacons) else 0.0
     need_w = incident_need_w(site)
-    helpable = np.isfinite(need_w) & (need_w > 0)
+    helpable = can_be_helped(need_w)
     return np.where(helpable, np.maximum(1 - met, 0.0), 0.0)
 
 

@@ -38,7 +38,9 @@ _GREEN = "#009E73"
 _PURPLE = "#882255"
 _PIXELS = 40_000
 _MOST_LABELS = 40
+# Marked as weakest: at most this many, with at most this multiple of the lowest coverage.
 _WEAKEST = 5
+_NEAR_WEAKEST = 1.5
 _FAINT = 1e-30
 _IMAGE_LIMIT_MB = 16
 # The longer side of a floor image is cut to about this, which is all that the picture can show.
@@ -60,12 +62,13 @@ def floor_figure(found: Assessment, moves: Sequence[Move] = ()) -> Figure:
     coverage = incident_w / typical_need_w(site)
     highest = max(10.0, float(np.quantile(coverage, 0.95)))
     _shade(axes, coverage, 1.0, (0.25, highest), "Blues", "just enough for a typical device")
-    _colour_bar(axes, f"highest RF power over a typical need, at z = {height_m:g} m")
+    _colour_bar(axes, f"peak RF power / a typical need, at z = {height_m:g} m")
 
     devices_m = site.devices.position_m
     size = _mark_size(len(site.devices))
     _mark(axes, devices_m, s=14 * size, c="black", linewidths=0, label="device")
     weakest = np.argsort(margin, kind="stable")[:_WEAKEST]
+    weakest = weakest[1 + margin[weakest] <= _NEAR_WEAKEST * max(1 + margin.min(), 1.0)]
     _mark(
         axes,
         devices_m[weakest],

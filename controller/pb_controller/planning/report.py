@@ -12,11 +12,12 @@ from pb_controller.planning.assess import Assessment
 from pb_controller.planning.assumptions import assumptions
 from pb_controller.planning.fewest import MOST_DEVICES_FOR_A_COUNT
 from pb_controller.planning.moves import Move
-from pb_controller.planning.wording import counted, named, watts
+from pb_controller.planning.wording import counted, watts
 
 ESTIMATE_NOTE = "An engineering estimate in free space, not a statement of compliance."
 _BEYOND_HARVESTER = "No beacon helps a device beyond its harvester: lower its draw, or fit another."
 _MOST_ROWS = 30
+_MOST_NAMED = 20
 
 
 def summary(found: Assessment) -> Iterator[str]:
@@ -43,7 +44,8 @@ def summary(found: Assessment) -> Iterator[str]:
     yield from _chances(found)
     optimistic = [each.setting for each in assumptions(found) if each.optimistic]
     if optimistic and found.sustainable:
-        yield f"This holds only if optimistic defaults do. Please state {', '.join(optimistic)}."
+        settings = ", ".join(optimistic)
+        yield f"This verdict rests on optimistic defaults. Set {settings} in the site file."
     if site.zones is not None:
         yield "One zone: what its neighbours add is left out, and it has its share of the exposure."
 
@@ -119,12 +121,12 @@ def shortfalls(found: Assessment) -> Iterator[str]:
             rows = _weakest_first(found, flags)
             lost = int(starved[rows].sum())
             count = f"{len(rows):,}" + (f", {lost:,} starved" if 0 < lost < len(rows) else "")
-            yield f"{title} ({count}): {named(found.site.devices.ids, rows)}"
+            yield f"{title} ({count}): {found.site.devices.named(rows, _MOST_NAMED)}"
     if len(rows := np.flatnonzero(found.store_too_small)):
         devices = found.site.devices
         worst = rows[(devices.capacity_j[rows] / found.stores.needed_j[rows]).argmin()]
         yield (
-            f"The store is too small ({len(rows):,}): {named(devices.ids, rows)}. "
+            f"The store is too small ({len(rows):,}): {devices.named(rows, _MOST_NAMED)}. "
             f"{devices.ids[worst]} holds {devices.capacity_j[worst]:.3g} J and needs "
             f"{found.stores.needed_j[worst]:.3g} J"
         )
@@ -183,12 +185,14 @@ def beacon_table(found: Assessment) -> Iterator[str]:
         losses = np.array([len(lost.get(row, ())) for row in range(len(ids))])
         rows = np.lexsort([-power_w, -losses])[: _MOST_ROWS // 3].tolist()
         yield f"The {len(rows)} beacons that would be missed most (--json lists all):"
+    if found.duty < 1:
+        yield f"Steady powers, without bursts, sum to {watts(power_w.sum())}."
     width = max(len("beacon"), *(len(ids[row]) for row in rows))
     yield f"  {'beacon':{width}}  steady W   EIRP W  keep-out m  its failure starves"
     for row in rows:
         yield (
             f"  {ids[row]:{width}}  {power_w[row]:8.3f} {eirp_w[row]:8.1f}  {keep_out_m[row]:10.2f}"
-            f"  {named(site.devices.ids, lost[row], 4) if row in lost else 'none'}"
+            f"  {site.devices.named(lost[row], 4) if row in lost else 'none'}"
         )
 
 
@@ -286,7 +290,7 @@ def describe_move(site: Site, move: Move) -> str:
         ("gives up", after.starved & ~before.starved),
     ):
         if flags.any():
-            effects.append(f"{verb} {named(site.devices.ids, np.flatnonzero(flags))}")
+            effects.append(f"{verb} {site.devices.named(np.flatnonzero(flags), _MOST_NAMED)}")
     effects.append(f"{'saves' if move.saved_w >= 0 else 'costs'} {watts(abs(move.saved_w))}")
     effects.append(f"margin {before.margin.min():.1%} to {after.margin.min():.1%}")
     route = f"from {_point(move.from_m)} to {_point(move.to_m)}"

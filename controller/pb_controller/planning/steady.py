@@ -47,10 +47,15 @@ def incident_need_w(site: Site) -> Floats:
     return site.harvesters.required_w(site.devices.mean_draw_w)
 
 
+def can_be_helped(need_w: Floats) -> Flags:
+    """The devices that draw something, and no more than their harvester can give."""
+    return np.isfinite(need_w) & (need_w > 0)
+
+
 def typical_need_w(site: Site) -> float:
     """The median need of the devices that a beacon can help; 1 mW if there are none."""
     need_w = incident_need_w(site)
-    helpable = np.isfinite(need_w) & (need_w > 0)
+    helpable = can_be_helped(need_w)
     return float(np.median(need_w[helpable])) if helpable.any() else 1e-3
 
 

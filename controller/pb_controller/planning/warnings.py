@@ -13,7 +13,6 @@ from pb_controller.model.rules import rules_warnings
 from pb_controller.model.site import Site
 from pb_controller.model.warnings import radio_warnings
 from pb_controller.planning.assumptions import at_default
-from pb_controller.planning.wording import named
 
 
 def site_warnings(site: Site) -> list[str]:
@@ -66,4 +65,4 @@ def doubtful_stores(site: Site) -> Iterator[str]:
 
 
 def _devices(site: Site, flags: Flags) -> str:
-    return named(site.devices.ids, np.flatnonzero(flags), 3)
+    return site.devices.named(np.flatnonzero(flags), 3)

@@ -1,16 +1,4 @@
-"""Counts, powers and lists of ids as short text."""
-
-from collections.abc import Sequence
-
-from pb_controller.model.arrays import Ints
-
-_MOST_NAMED = 20
-
-
-def named(ids: Sequence[str], rows: Ints, most: int = _MOST_NAMED) -> str:
-    """The ids of the first few rows, and how many more there are."""
-    more = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-    return ", ".join(ids[row] for row in rows[:most]) + more
+"""Counts and powers as short text."""
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,4 +1,4 @@
-"""A part of a site small enough for dense arithmetic, and trial placements of its beacons.
+"""A part of a site that is searched on its own, and trial placements of its beacons.
 
 Every placement has two sets of powers. The steady set covers the mean draw, and is minimised. The
 peak set is not charged for, and shows the headroom that the limits leave.
@@ -41,7 +41,9 @@ class Patch:
     devices_m: Floats  # (devices, 3)
     need_w: Floats  # what a standard antenna must receive for the mean draw; finite, above 0
     priority: Floats
-    outside: Floats  # (steady and peak, devices): the share of the need that other beacons meet
+    # (steady and peak, devices): the share of the need that other beacons meet. In a tile it is
+    # in another unit, here and for `people`: see `tiles.objective.as_tile`.
+    outside: Floats
     movable: Flags  # (beacons,)
     held: Flags  # beacons that only border on the patch, whose powers stay as they are
     failsafe_w: Floats

@@ -18,7 +18,7 @@ from pb_controller.model.site import MOBILE_HOP_M, Site
 from pb_controller.planning.floor import Floor
 from pb_controller.planning.gradient.patch import PEAK, STEADY, OccupiedCells, Patch, Trials
 from pb_controller.planning.people import People
-from pb_controller.planning.steady import incident_need_w
+from pb_controller.planning.steady import can_be_helped, incident_need_w
 
 # Draw is noisy and batteries are small, so where the beacon count allows, full power gives every
 # device this share more RF power than its mean draw takes, even if `plan.margin` asks for less.
@@ -63,7 +63,7 @@ class Placement:
     ) -> None:
         """`exact` is as in `refresh`."""
         need_w = incident_need_w(site)
-        served = np.isfinite(need_w) & (need_w > 0)
+        served = can_be_helped(need_w)
         settings = site.settings
         beacons = site.beacons
         self.site = site
@@ -201,7 +201,7 @@ class Placement:
         return self._cut(beacons, devices, cells, coverage, load)
 
     def part_of(self, beacons: Ints, devices: Ints, cells: Ints) -> SitePatch:
-        """A patch in whose `outside` figures its own beacons still count."""
+        """These as a patch, but with all that each target receives as its `outside` figure."""
         return self._cut(beacons, devices, cells, self.coverage[:, devices], self._load[:, cells])
 
     def adopt(self, part: SitePatch, trials: Trials) -> None:

@@ -8,6 +8,7 @@ Walls make gain jump from place to place, so there is no gradient to follow. Ins
     fewest.py       finds a small selection that covers every device
     improve.py      makes a selection of a given size robust and cheap to run
     plan.py         joins these steps, and checks the result against the whole model
+    moves.py        proposes single moves on a site that is built
 
 Constants that control effort were tuned with `benchmarks/offices.py`.
 """

@@ -22,6 +22,7 @@ from pb_controller.planning.new_beacons import read_candidates, standard_beacons
 from pb_controller.planning.progress import Progress
 from pb_controller.planning.risk import fade_margin
 from pb_controller.planning.steady import (
+    can_be_helped,
     incident_need_w,
     margin_at,
     peak_power_w,
@@ -103,7 +104,7 @@ def start(site: Site, places: Places) -> Selection:
     """No new beacon yet. Devices that are out of reach have no goal."""
     options = Options.of(site, places)
     need_w = incident_need_w(site)
-    helpable = np.isfinite(need_w) & (need_w > 0)
+    helpable = can_be_helped(need_w)
     installed = np.zeros(len(need_w))
     if len(site.beacons):
         installed[helpable] = 1 + margin_at(site, peak_power_w(site))[helpable]
