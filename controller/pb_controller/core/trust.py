@@ -103,13 +103,18 @@ def _changes_j(
     behind one blocked link is no liar; and what the device reports.
     """
     devices = site.devices
-    covers_gap = ~np.isnan(readings.active) & (gap_slots < 1.5)  # one slot, when rounded
-    activity = np.where(covers_gap, readings.active, state.belief.settled_activity)
-    spent_j = site.settings.control.slot_s * draw_w(activity, devices.sleep_w, devices.active_w)
     scale = given_j / gap_slots / (harvest.settled_j + 1e-30)  # from the last slot to the whole gap
     fed_j = scale * harvest.expected_j
     assured_j = scale * harvest.assured_j
     claimed_j = (readings.energy_j - state.record.claim_j) / gap_slots
+
+    # A reported activity covers one slot. Over a longer gap the draw is anywhere from that to the
+    # settled one, and the device has the benefit of the doubt.
+    settled = state.belief.settled_activity
+    told = np.where(np.isnan(readings.active), settled, readings.active)
+    activities = np.array([told, np.where(gap_slots < 1.5, told, settled)])
+    drawn_j = site.settings.control.slot_s * draw_w(activities, devices.sleep_w, devices.active_w)
+    spent_j = np.minimum(np.maximum(fed_j - claimed_j, np.minimum(*drawn_j)), np.maximum(*drawn_j))
     return fed_j - spent_j, assured_j - spent_j, claimed_j
 
 
