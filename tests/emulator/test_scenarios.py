@@ -14,7 +14,7 @@ from pb_emulator.world.scenario import Scenario
 from pb_proto.errors import InputError
 from support.rig import cli
 from support.sites import ROOT, SHARED, make_site, needs_shared
-from support.slots import Lived, hall, run, told
+from support.slots import Core, Lived, cells, hall, least_power_w, run, told
 
 ENERGY_ONLY = {"activity": False}
 SLOTS = 300
@@ -59,6 +59,14 @@ def test_no_outage(scenario):
 def test_noisy_honest_reports_are_accepted():
     result = run(hall(), 120, devices={"gauge_noise": 0.01}, reports=ENERGY_ONLY)
     assert result.reports_rejected < 1e-3 * result.reports
+
+
+def test_a_steady_device_that_is_held_at_one_level_is_not_distrusted():
+    """Its readings often repeat, and it is far busier than the site says."""
+    core = Core(cells({}, control={"policy": "lp"}))
+    for slot in range(60):
+        outcome = core.slot({"energy_j": 0.13 + 1e-6 * (slot % 3 == 0), "active": 1.0})
+        assert not outcome.state.trust.distrust.any()
 
 
 @pytest.mark.slow
@@ -185,3 +193,8 @@ def test_simulate_is_seeded():
         for seed in (1, 1, 2)
     )
     assert first == again != other
+
+
+def test_a_budget_that_is_too_small_is_used_up():
+    budget_w = 0.8 * least_power_w(hall()).sum()
+    assert run(hall(control={"budget_w": budget_w}), 100, 40).mean_power_w > 0.95 * budget_w

@@ -18,6 +18,10 @@ from pb_controller.model.waveform import Levels, Waveform
 from pb_controller.planning.supply import cheapest_waveform, cost_per_w
 from pb_controller.solvers.problem import SolverError
 
+# Of the way to the optimum, per slot, under a spent budget. From 0.1 to 0.3 the paper's site gets
+# 98% of its budget; at 1 it gets 80%.
+_MOVED_SHARE = 0.2
+
 
 class Predictive:
     learns = True
@@ -51,9 +55,31 @@ def _cheapest(situation: Situation, demand: Demand, discount: Floats | None = No
     if discount is not None:
         cost = discount if cost is None else cost * discount
     decision = least_power(situation, demand, cost)
+    if (eased_w := _eased_under_budget_w(situation, decision.solution.power_w)) is not None:
+        decision = replace(decision, solution=replace(decision.solution, power_w=eased_w))
     if not beacons.idle_w.any():
         return decision
     return replace(decision, waveform=_least_supply_power(situation, decision))
+
+
+def _eased_under_budget_w(situation: Situation, wanted_w: Floats) -> Floats | None:
+    """A step towards these powers, where a spent budget forbids a leap; else None.
+
+    Safety lets no beacon rise until another has been seen to fall, so whatever is moved from one
+    to another is lost for a slot. Following every swing of the optimum would waste much of it.
+    """
+    supply = situation.supply
+    budget_w = situation.site.settings.control.budget_w
+    if budget_w is None:
+        return None
+    last_w = situation.state.fleet.setpoints.mean_w.clip(supply.lower_w, supply.upper_w)
+    rise_w = np.maximum(wanted_w - last_w, 0.0)
+    room_w = max(budget_w - last_w.sum(), 0.0)
+    if rise_w.sum() <= room_w:
+        return None
+    fall_w = np.maximum(last_w - wanted_w, 0.0)
+    eased_w: Floats = last_w - _MOVED_SHARE * fall_w + rise_w * (room_w / rise_w.sum())
+    return eased_w
 
 
 def _least_supply_power(situation: Situation, decision: Decision) -> Waveform:
