@@ -103,7 +103,7 @@ def test_own_gains_reach_the_far_field_of_a_large_site():
     weights = rng.random(800)
     assert site.links.far is not None
     assert site.links.apply(power_w) == pytest.approx(exact @ power_w, rel=2e-4)
-    assert site.links.transpose(weights) == pytest.approx(weights @ exact, rel=2e-4)
+    assert site.links.transpose_at_most(weights) == pytest.approx(weights @ exact, rel=2e-4)
 
 
 def test_eirp_sets_the_power_and_an_on_off_beacon_stays_one():

@@ -45,10 +45,10 @@ def assert_bounds_hold(field, gains, rng, width):
     power_w, weights = np.ones(gains.shape[1]), np.ones(len(gains))
     for estimate in (field.at_least, field.apply, field.at_most):
         np.testing.assert_allclose(estimate(power_w), gains @ power_w, rtol=width)
-    for estimate in (field.transpose, field.transpose_at_most):
-        # The mesh's rounding scales with the largest sum, and swamps that of a remote source.
-        exact = weights @ gains
-        np.testing.assert_allclose(estimate(weights), exact, rtol=width, atol=1e-14 * exact.max())
+    # The mesh's rounding scales with the largest sum, and swamps that of a remote source.
+    exact = weights @ gains
+    found = field.transpose_at_most(weights)
+    np.testing.assert_allclose(found, exact, rtol=width, atol=1e-14 * exact.max())
 
 
 @pytest.mark.parametrize("method", ["direct", "meshed"])
@@ -108,6 +108,19 @@ def test_a_mesh_has_the_same_bits_with_any_number_of_threads():
     usual = Field.between(*points_m, LAW).at_least(power_w)
     with patch.object(mesh, "THREADS", 1), patch.object(near, "THREADS", 5):
         assert Field.between(*points_m, LAW).at_least(power_w).tobytes() == usual.tobytes()
+
+
+@pytest.mark.parametrize("size", [(64, 15), (800, 240)])
+def test_the_first_links_and_the_rest_take_their_own_factors(size):
+    rng = np.random.default_rng(0)
+    points_m = scatter("uniform", *size)
+    first = rng.uniform(0.5, 2, (size[0], 3))
+    rest = rng.uniform(0.5, 2, size[0])
+    gains = exact_gains(*points_m, LAW)
+    field = Field.between(*points_m, LAW)
+    factor = np.tile(rest[:, None], size[1])
+    np.put_along_axis(factor, field.near_source[:, :3], first, axis=1)
+    assert_bounds_hold(field.times_links(first, rest), gains * factor, rng, 2e-4)
 
 
 def test_a_small_field_is_exact():

@@ -71,14 +71,14 @@ _AMPLE = 2.0  # times the steady need within reach, so that the near beacons alo
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class BatteryLevels:
     reserve_j: Floats
     caution_j: Floats  # above the reserve
     buffer_j: Floats  # from the reserve to the target
     horizon_slots: Floats
 
 
-def battery_levels(site: Site, state: State) -> Levels:
+def battery_levels(site: Site, state: State) -> BatteryLevels:
     devices = site.devices
     control = site.settings.control
     noise_j = slot_noise_j(site, state) + 1e-30
@@ -92,7 +92,7 @@ def battery_levels(site: Site, state: State) -> Levels:
     by_noise_slots = 2 * (buffer_j / (_BUFFER_SD * noise_j)) ** 2
     draw_j = control.slot_s * expected_draw_w(site, state)
     horizon_slots = np.minimum(by_noise_slots, buffer_j / (_GENTLEST_PULL * draw_j + 1e-30))
-    return Levels(
+    return BatteryLevels(
         reserve_j=reserve,
         caution_j=np.minimum(_CAUTION_SD * noise_j, buffer_j / 2),
         buffer_j=buffer_j,
@@ -100,7 +100,7 @@ def battery_levels(site: Site, state: State) -> Levels:
     )
 
 
-def blindness(site: Site, state: State, levels: Levels) -> Floats:
+def blindness(site: Site, state: State, levels: BatteryLevels) -> Floats:
     """From 0, for a battery that can be steered by its estimate, to 1 for one that cannot."""
     belief = state.belief
     by_drift = (
@@ -212,7 +212,7 @@ def _hopeless(site: Site, state: State, supply: Supply, steady_w: Floats) -> Fla
     return hopeless
 
 
-def _reviving(site: Site, state: State, levels: Levels) -> Flags:
+def _reviving(site: Site, state: State, levels: BatteryLevels) -> Flags:
     """Devices that fell silent while low have browned out, and their ration was not enough.
 
     Or they are gone. So much more power is tried on them only in spells, which start when the

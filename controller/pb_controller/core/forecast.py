@@ -122,11 +122,7 @@ def possible_recovery_w(site: Site, belief: Belief, power_w: Floats, rows: Ints)
 def learned_links(site: Site, factors: Floats) -> Field:
     """The site's links, corrected by these gain factors."""
     factors = np.maximum(factors, FACTOR_RANGE[0])
-    modelled = site.links.near_gain
-    learned = factors.shape[1] - 1
-    gain = modelled * factors[:, -1:]
-    gain[:, :learned] = modelled[:, :learned] * factors[:, :learned]
-    return site.links.with_gains(gain, factors[:, -1])
+    return site.links.times_links(factors[:, :-1], factors[:, -1])
 
 
 def _sd_of_sum(covariance: Floats, weights: Floats) -> Floats:

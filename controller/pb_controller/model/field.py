@@ -40,8 +40,8 @@ class FarPart:
     def apply(self, power_w: Floats, estimate: "Estimate") -> Floats:
         return self.factor * self.field.apply(self.source_factor * power_w, self.rows, estimate)
 
-    def transpose(self, weights: Floats, estimate: "Estimate") -> Floats:
-        return self.source_factor * self.field.transpose(self.factor * weights, self.rows, estimate)
+    def transpose_at_most(self, weights: Floats) -> Floats:
+        return self.source_factor * self.field.transpose_at_most(self.factor * weights, self.rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +87,10 @@ class Field:
         """A proven upper bound on the exact sum."""
         return self._apply(power_w, "most")
 
-    def transpose(self, weights: Floats) -> Floats:
-        """For each source, the sum over targets of weight times gain."""
-        return self._transpose(weights, "likely")
-
     def transpose_at_most(self, weights: Floats) -> Floats:
-        """The transpose of `at_most`, and so a proven upper bound on the exact one."""
-        return self._transpose(weights, "most")
+        """For each source, a proven upper bound on the sum over targets of weight times gain."""
+        near: Floats = weights @ self._near
+        return near if self.far is None else near + self.far.transpose_at_most(weights)
 
     def with_gains(self, near_gain: Floats, far_factor: Floats | float = 1.0) -> "Field":
         """The same geometry with other near gains, and each target's far field scaled."""
@@ -103,6 +100,18 @@ class Field:
     def times_targets(self, factor: Floats) -> "Field":
         """With everything that each target receives multiplied by its factor."""
         return self.with_gains(self.near_gain * factor[:, None], factor)
+
+    def times_links(self, first: Floats, rest: Floats) -> "Field":
+        """With a factor for each target's first few links, (targets, few), and one for the rest."""
+        few = first.shape[1]
+        gain = self.near_gain * rest[:, None]
+        gain[:, :few] = self.near_gain[:, :few] * first
+        field = self.with_gains(gain, rest)
+        if self.has_every_link:
+            # The same numbers that `matrix` would gather link by link, in a quarter of the time.
+            vars(field)["matrix"] = matrix = self.matrix * rest[:, None]
+            np.put_along_axis(matrix, self.near_source[:, :few], gain[:, :few], axis=1)
+        return field
 
     def times_sources(self, factor: Floats) -> "Field":
         """With everything that each source sends multiplied by its factor, which is above 0."""
@@ -126,6 +135,10 @@ class Field:
         far = self.far and replace(self.far, rows=self.far.rows[rows], factor=self.far.factor[rows])
         return Field(self.near_source[rows], self.near_gain[rows], self.source_count, far)
 
+    @property
+    def has_every_link(self) -> bool:
+        return self.far is None and self.near_gain.shape[1] == self.source_count
+
     @cached_property
     def matrix(self) -> Floats:
         """The near gains as (targets, sources). Only for a field with no far part."""
@@ -135,7 +148,7 @@ class Field:
 
     @cached_property
     def _near(self) -> "Floats | csr_array":
-        if self.far is None and self.near_gain.shape[1] == self.source_count:
+        if self.has_every_link:
             return self.matrix
         from pb_controller.model.far.near import link_matrix
 
@@ -144,7 +157,3 @@ class Field:
     def _apply(self, power_w: Floats, estimate: "Estimate") -> Floats:
         near: Floats = self._near @ power_w
         return near if self.far is None else near + self.far.apply(power_w, estimate)
-
-    def _transpose(self, weights: Floats, estimate: "Estimate") -> Floats:
-        near: Floats = weights @ self._near
-        return near if self.far is None else near + self.far.transpose(weights, estimate)

@@ -15,7 +15,7 @@ from pb_controller.model.field import Field, keeps_every_link
 # A target's strongest links are sought among its few nearest sources. If the outer half of those
 # still gives more than _OPEN_SHARE of their sum, they are sought among many.
 _FEW_CANDIDATES = 48
-MOST_CANDIDATES = 192
+_MOST_CANDIDATES = 192
 _OPEN_SHARE = 0.03
 # A field keeps the first of these numbers of links that costs the mean target a negligible share.
 # Between walls 24 will do; an open hall needs more.
@@ -43,7 +43,7 @@ def strongest_links(targets_m: Floats, sources_m: Floats, gain_of: GainOf) -> Fi
     # A tree's order keeps neighbours together, so each batch involves few sources and walls.
     in_order = KDTree(targets_m).indices
     for rows in np.array_split(in_order, 1 + len(in_order) // _TARGETS_AT_ONCE):
-        nearest = tree.query(targets_m[rows], min(MOST_CANDIDATES, source_count))[1]
+        nearest = tree.query(targets_m[rows], min(_MOST_CANDIDATES, source_count))[1]
         batch = Field(nearest, _candidate_gains(rows, nearest, gain_of), source_count)
         batch = batch.strongest_first()
         source[rows] = batch.near_source[:, : counts[-1]]

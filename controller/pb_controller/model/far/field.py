@@ -73,10 +73,10 @@ class FarField:
         # Rounding must not turn a sum of positive terms negative.
         return np.maximum(received, 0.0) if power_w.min() >= 0 else received
 
-    def transpose(self, weights: Floats, rows: Ints, estimate: Estimate) -> Floats:
+    def transpose_at_most(self, weights: Floats, rows: Ints) -> Floats:
         spread = np.asarray(np.bincount(rows, weights, len(self.near.gain)), dtype=float)
-        total = self._sum.transpose(spread, self._rough_factor[estimate] * spread)
-        total += _SIGN[estimate] * np.abs(spread).dot(self._sum.rounding)
+        total = self._sum.transpose(spread, self._rough_factor["most"] * spread)
+        total += np.abs(spread).dot(self._sum.rounding)
         if self._close_up is not None:
             total += spread @ self._close_up
         return total

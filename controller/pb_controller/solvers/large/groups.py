@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
@@ -51,6 +52,9 @@ class Groups:
         self._source_tree, self.source_group, source_centre_m = _split(geometry.sources_m)
         targets = np.bincount(self.target_group)
         sources = np.bincount(self.source_group)
+        ones = np.ones(len(self.source_group), np.float32)
+        self.members = csr_array((ones, (self.source_group, np.arange(len(ones)))))
+        """(source groups, sources): sums the powers of each group."""
 
         # No link that is left to the groups is shorter than a target's last plain one.
         plain_source = far.near.source[:, :PLAIN_LINKS]

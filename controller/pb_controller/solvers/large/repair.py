@@ -17,7 +17,7 @@ _SOFT_OVERSHOOTS = (1.02, 1.2, 2.0)
 _CLEARANCE = 1e-9
 # A need is mended by its strongest links, unless those have under 1.5 times what it misses left
 # to give. Such a row is starved, and uses its wide links, which cost more.
-_MENDING_LINKS = 24
+_MENDING_LINKS = 12
 _STARVED_BELOW = 1.5
 _MOST_STARVED = 1000
 # Of a row's margin: it is mended when less than the first is left, and then up to the second.
@@ -32,11 +32,13 @@ def repair(model: Model, point: Point, margins: list[Floats]) -> tuple[Floats, F
     # Without limits a need is mended whenever it pays; with them, not once it has been given up.
     wanted = [(point.multipliers[0] < needs.price) | (not model.limits)]
     wanted += [rows.must_hold for rows in model.limits]
+    soft = not model.limits and not needs.must_hold.any()
     overshoots: tuple[float, ...] = _GENTLE_OVERSHOOTS
     if not model.limits:
-        overshoots = _RISING_OVERSHOOTS if needs.must_hold.any() else _SOFT_OVERSHOOTS
+        overshoots = _SOFT_OVERSHOOTS if soft else _RISING_OVERSHOOTS
 
-    starved = _starved(model, point, wanted[0])
+    # Distant beacons are seldom worth raising for a soft need.
+    starved = np.zeros(0, dtype=np.int64) if soft else _starved(model, point, wanted[0])
     wanted[0][starved] = False
     wide = needs.sketch.wide_links(starved)
     for overshoot in overshoots:

@@ -44,13 +44,13 @@ class SketchMatrix:
     def apply(self, power_w: Floats | Singles) -> Singles:
         columns = power_w.astype(np.float32, copy=False)
         if groups := self._groups:
-            grouped_w = np.bincount(groups.source_group, power_w).astype(np.float32)
-            columns = np.concatenate([columns, groups.gain.dot(grouped_w)])
+            columns = np.concatenate([columns, groups.gain.dot(groups.members @ columns)])
         received: Singles = self._matrix @ columns
         return received
 
     def transpose(self, weights: Floats | Singles) -> Singles:
-        total: Singles = self._transposed @ weights.astype(np.float32, copy=False)
+        # Not `@`, which is many times slower on a budget's single row.
+        total: Singles = self._transposed.dot(weights.astype(np.float32, copy=False))
         if groups := self._groups:
             sources = len(groups.source_group)
             total = total[:sources] + total[sources:].dot(groups.gain).take(groups.source_group)
@@ -78,7 +78,7 @@ class Sketch:
             group = groups.target_group[far.rows[kept]]
             nominal = scale * far.factor[kept] * groups.level[group]
             # What the plain links leave of 1 is known, and calibrates each row's far part.
-            rough = (groups.gain @ np.bincount(groups.source_group, upper_w))[group]
+            rough = groups.gain.dot(groups.members @ upper_w)[group]
             fitting = (1 - Links(column, gain).apply(upper_w)) / np.maximum(rough, 1e-30)
             column = np.column_stack([column, field.source_count + group])
             gain = np.column_stack([gain, fitting.clip(*np.outer(_CALIBRATION_RANGE, nominal))])
@@ -153,12 +153,12 @@ class Sketch:
 def _as_dense(field: Field, kept: Ints, scale: Floats) -> Singles | None:
     """The scaled rows as a plain matrix, where that is at hand and is the quickest form."""
     far = field.far
-    if far is None:
-        if field.near_gain.shape[1] < field.source_count:
-            return None
+    if field.has_every_link:
         dense: Singles = field.matrix.astype(np.float32)[kept]
         dense *= scale[:, None].astype(np.float32)
         return dense
+    if far is None:
+        return None
     if far.field.stored is None or len(kept) * field.source_count > _MOST_DENSE_ENTRIES:
         return None
     dense = far.field.stored.gains(far.rows[kept], far.factor[kept] * scale)
