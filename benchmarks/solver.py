@@ -33,7 +33,7 @@ import pb_controller
 from pb_controller.core.inputs import Inputs, Reports
 from pb_controller.core.slot import run_slot
 from pb_controller.core.state import initial_state
-from pb_controller.solvers.solve import preload
+from pb_controller.solvers.solve import preload, solve
 
 PACKAGE = Path(pb_controller.__file__).parent
 if (PACKAGE / "model").is_dir():
@@ -56,6 +56,7 @@ SLOTS = [
 ]
 FEASIBLE_SHARE = 0.8  # of what full power delivers
 WARM_UP_SLOTS = 10
+HIGHS_PRICINGS = (1, 2)  # Devex and steepest edge; the quicker counts
 
 
 def site_of(devices_m, beacons_m, **sections):
@@ -118,10 +119,11 @@ class HotHighs:
 
     Only needs and their prices change. Learned gains would change the matrix and cost it a new
     factorisation each slot, so it is spared them, and only its `run` is timed. Rows are scaled
-    here, and HiGHS's own scaling is off, which about halves its time.
+    here, and HiGHS's own scaling is off, which up to halves its time. The primal simplex method and
+    the dual form of the program were no quicker.
     """
 
-    def __init__(self, site):
+    def __init__(self, site, pricing):
         import highspy
 
         distance_m = cdist(site.devices.position_m, site.beacons.position_m)
@@ -135,7 +137,8 @@ class HotHighs:
         self._optimal = highspy.HighsModelStatus.kOptimal
         self._highs = highs = highspy.Highs()
         options = {"presolve": "off", "solver": "simplex", "simplex_scale_strategy": 0}
-        for option, value in {"output_flag": False, **options}.items():
+        options |= {"simplex_dual_edge_weight_strategy": pricing, "output_flag": False}
+        for option, value in options.items():
             highs.setOptionValue(option, value)
         highs.addVars(beacons, np.zeros(beacons), site.beacons.max_power_w)
         highs.changeColsCost(beacons, columns, np.ones(beacons))
@@ -193,27 +196,45 @@ def running_ms(devices, options):
 
 
 def running_beside_highs(devices, options):
-    """Our mean slot and the peer's mean solve in ms, and our worst gap."""
+    """The means of our slot, its solve and the peer's solve in ms; and our worst gap."""
+    from pb_controller.core.policies import least_power
+
+    solves_s = []
+
+    def timed_solve(*arguments):
+        started_s = options.clock()
+        solution = solve(*arguments)
+        solves_s.append(options.clock() - started_s)
+        return solution
+
     site, run = running_slots(devices, options)
-    slots = [(outcome.explainer.decision.demand, outcome.gap, seconds) for outcome, seconds in run]
+    with patch.object(least_power, "solve", timed_solve):
+        slots = [(each.explainer.decision.demand, each.gap, seconds) for each, seconds in run]
     demands, gaps, ours_s = zip(*slots, strict=True)
-    peer = HotHighs(site)
-    peer_s = [peer.seconds_for(demand, options.clock) for demand in demands]  # the first is cold
-    return 1e3 * np.mean(ours_s[1:]), 1e3 * np.mean(peer_s[1:]), max(gaps)
+    peer_ms = min(highs_ms(site, pricing, demands, options.clock) for pricing in HIGHS_PRICINGS)
+    return 1e3 * np.mean(ours_s[1:]), 1e3 * np.mean(solves_s[WARM_UP_SLOTS:]), peer_ms, max(gaps)
+
+
+def highs_ms(site, pricing, demands, clock):
+    peer = HotHighs(site, pricing)
+    seconds = [peer.seconds_for(demand, clock) for demand in demands]
+    return 1e3 * np.mean(seconds[1:])  # the first is cold
 
 
 def running(options):
     print(f"`predictive`: means over {options.slots} slots after a warm-up. Ours is the whole slot")
     beside = [f"{options.beside[:7]}_ms", "times"] if options.beside else []
-    print_row("devices", "beacons", "slot_ms", "highs_ms", "times", "worst_gap_%", *beside)
+    print_row(
+        "devices", "beacons", "solve_ms", "slot_ms", "highs_ms", "times", "worst_gap_%", *beside
+    )
     for devices in options.devices or (64, 200, 400, 600, 680, 800, 1000, 1500, 3000):
         if options.beside:
             earlier_ms = in_new_process(options.source, running_ms, devices, options)
-        ours_ms, peer_ms, gap = in_new_process(None, running_beside_highs, devices, options)
-        beside = [earlier_ms, earlier_ms / ours_ms] if options.beside else []
-        print_row(
-            devices, devices * 3 // 10, ours_ms, peer_ms, peer_ms / ours_ms, 100 * gap, *beside
-        )
+        found = in_new_process(None, running_beside_highs, devices, options)
+        slot_ms, solve_ms, peer_ms, gap = found
+        cells = [solve_ms, slot_ms, peer_ms, peer_ms / slot_ms, 100 * gap]
+        beside = [earlier_ms, earlier_ms / slot_ms] if options.beside else []
+        print_row(devices, devices * 3 // 10, *cells, *beside)
 
 
 def two_slots(devices, policy, kind, range_j, options):
