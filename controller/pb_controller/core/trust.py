@@ -108,14 +108,16 @@ def _changes_j(
     assured_j = scale * harvest.assured_j
     claimed_j = (readings.energy_j - state.record.claim_j) / gap_slots
 
-    # A reported activity covers one slot. Over a longer gap the draw is anywhere from that to the
-    # settled one, and the device has the benefit of the doubt.
+    # A reported activity covers one slot; over a longer gap the settled one stands in.
     settled = state.belief.settled_activity
     told = np.where(np.isnan(readings.active), settled, readings.active)
     activities = np.array([told, np.where(gap_slots < 1.5, told, settled)])
-    drawn_j = site.settings.control.slot_s * draw_w(activities, devices.sleep_w, devices.active_w)
-    spent_j = np.minimum(np.maximum(fed_j - claimed_j, np.minimum(*drawn_j)), np.maximum(*drawn_j))
-    return fed_j - spent_j, assured_j - spent_j, claimed_j
+    slot_s = site.settings.control.slot_s
+    told_j, spent_j = slot_s * draw_w(activities, devices.sleep_w, devices.active_w)
+    # But a steady device may have drawn what it told throughout, and has the benefit of the doubt.
+    least_j = fed_j - np.maximum(told_j, spent_j)
+    most_j = fed_j - np.minimum(told_j, spent_j)
+    return np.minimum(np.maximum(claimed_j, least_j), most_j), assured_j - spent_j, claimed_j
 
 
 def _with_sample(response: Floats, changes_j: tuple[Floats, ...], paired: Flags) -> Floats:
