@@ -56,26 +56,20 @@ BORDER_M = 10.0  # exposure is judged at every half metre this close to another 
 HOTTEST_BEACONS = 1500  # and beside this many beacons, anywhere along the aisles
 
 
-def tree_gb(process):
-    """The memory of a process and its children, with shared pages counted once."""
-    total = 0
-    for member in [process, *process.children(recursive=True)]:
-        with suppress(psutil.Error):
-            total += member.memory_full_info().pss
-    return total / 1e9
-
-
 def tool(program, *arguments):
     started_s = time.monotonic()
+    before_s = sum(os.times()[2:4])
     peak_gb = 0.0
     with psutil.Popen([sys.executable, "-m", program, *map(str, arguments)], stdout=2) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak_gb = max(peak_gb, tree_gb(process))
+                peak_gb = max(peak_gb, process.memory_info().rss / 1e9)
             time.sleep(1)
     if process.returncode:
         sys.exit(f"{arguments[0]} failed")
-    print(f"{arguments[0]}: {time.monotonic() - started_s:.0f} s, {peak_gb:.1f} GB", flush=True)
+    wall_s = time.monotonic() - started_s
+    cpu_s = sum(os.times()[2:4]) - before_s
+    print(f"{arguments[0]}: {wall_s:.0f} s, {cpu_s:.0f} s of CPU, {peak_gb:.1f} GB", flush=True)
 
 
 def aisles_m(devices):
@@ -97,11 +91,12 @@ def prepare(options):
             f"[[exposure.areas]]\nx = {x}\ny = {y}\nz = [{HEAD_M}, 2]\n"
             for x, y in aisles_m(options.devices)
         )
-        settings.write_text(f"[exposure]\nlimit = {LIMIT_W_M2}\n{''.join(areas)}")
+        settings.write_text(
+            f"[journal]\nmax_mb = 512\n[exposure]\nlimit = {LIMIT_W_M2}\n{''.join(areas)}"
+        )
         tool("pb_emulator", "layout", "--devices", options.devices, "-o", table)
         flags = ["--beacons", round(BEACONS_PER_DEVICE * options.devices), "--settings", settings]
-        flags += ["--method", options.method, "-o", folder / "hall"]
-        tool("pb_controller", "plan", table, *flags)
+        tool("pb_controller", "plan", table, *flags, "-o", folder / "hall")
     if not (folder / "zones").exists():
         flags = ["--zones", options.zones, "-o", folder / "zones"]
         tool("pb_controller", "split", folder / "hall", *flags)
@@ -307,8 +302,7 @@ def main():
     )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--devices", type=int, default=1_000_000)
-    parser.add_argument("--zones", type=int, default=10)
-    parser.add_argument("--method", default="optimized", help="of `pbctl plan`")
+    parser.add_argument("--zones", type=int, default=5)
     parser.add_argument("--slots", type=int, default=5, help="0 only plans and splits")
     parser.add_argument("--speed", type=float, default=1)
     options = parser.parse_args()
