@@ -7,7 +7,6 @@ python benchmarks/daemon.py loop SITE --speed 2 --slots 10      # any planned si
 
 import argparse
 import json
-import socket
 import threading
 import time
 from contextlib import closing
@@ -17,6 +16,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import paho.mqtt.client as paho
+from raw_mqtt import RawClient, publish_packet
 
 from pb_controller.daemon import interface as io
 from pb_controller.daemon.machine import Machine
@@ -38,43 +38,36 @@ from pb_proto.mqtt.topics import Topics
 PATIENCE_S = 600
 
 
-def packet(kind, body):
-    size, length = len(body), b""
-    while size > 127:
-        size, length = size >> 7, length + bytes([size & 127 | 128])
-    return bytes([kind]) + length + bytes([size]) + body
-
-
-def publish_packet(topic, payload):
-    body = len(topic).to_bytes(2) + topic.encode() + json.dumps(payload).encode()
-    return packet(0x30, body)
-
-
 def burst_s(port, burst, done):
     """Packets made beforehand and written to a socket, so that the subscriber sets the pace."""
     done.clear()
-    with socket.create_connection((LOOPBACK, port)) as connection:
-        connection.sendall(packet(0x10, b"\0\4MQTT\4\2\0\0\0\0"))
-        connection.recv(4)
+    with closing(RawClient(port)) as client:
         started = time.perf_counter()
-        connection.sendall(burst)
+        client.socket.sendall(burst)
         assert done.wait(PATIENCE_S), "reports were lost"
         return time.perf_counter() - started
 
 
 def intake(options, port, _children, _scratch):
-    settings, total = Settings(name="bench", devices="-", beacons="-"), options.devices
-    ids, topics, done = [f"d{n:06}" for n in range(total)], Topics("bench"), threading.Event()
+    settings = Settings(name="bench", devices="-", beacons="-")
+    total = options.devices
+    ids = [f"d{n:06}" for n in range(total)]
+    topics = Topics("bench")
+    done = threading.Event()
     site = Site(
         settings,
         Devices.build(ids, np.zeros((total, 3)), settings.device),
         Beacons.build(["b"], np.zeros((1, 3)), settings.beacon),
     )
     report = {"energy_j": 0.512345, "seq": 1234, "slot": 1, "active": 0.4321}
-    singles = b"".join(publish_packet(topics.battery(name), report) for name in ids)
+    singles = b"".join(
+        publish_packet(topics.battery(name), json.dumps(report).encode()) for name in ids
+    )
     named = [{"id": name, **report} for name in ids]
     batches = b"".join(
-        publish_packet(topics.batteries("g"), {"reports": named[start : start + 500]})
+        publish_packet(
+            topics.batteries("g"), json.dumps({"reports": named[start : start + 500]}).encode()
+        )
         for start in range(0, total, 500)
     )
 

@@ -13,18 +13,21 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in `pbctl`
 
 import argparse
+import gc
 import json
-import queue
+import select
 import shutil
+import signal
 import sys
 import time
-from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import psutil
+from raw_mqtt import RawClient, publish_packet
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -39,11 +42,8 @@ from pb_emulator.demo.processes import Children
 from pb_emulator.truth import load_truth
 from pb_emulator.world.devices import DeviceWorld
 from pb_emulator.world.layout import floor_m
-from pb_emulator.world.reporting import Reporter, as_entries
 from pb_proto.lease import Answer, Lease
-from pb_proto.mqtt.link import Link
 from pb_proto.mqtt.messages import Setpoint
-from pb_proto.mqtt.settings import MqttSettings
 from pb_proto.mqtt.topics import Topics, node_id
 
 BEACONS_PER_DEVICE = 0.3
@@ -52,6 +52,7 @@ GATEWAYS_PER_ZONE = 20
 LIMIT_W_M2 = 2.0  # a fifth of the usual limit, which no beacon here could reach
 AISLE_M = 2.0
 HEAD_M = 1.0  # above the beacons: the lowest occupied height
+HEARD_M = 100.0  # emulated devices get nothing from beacons this far outside their zone
 BORDER_M = 10.0  # exposure is judged at every half metre this close to another zone
 HOTTEST_BEACONS = 1500  # and beside this many beacons, anywhere along the aisles
 
@@ -114,37 +115,46 @@ class Slot:
 class Zone:
     """One zone's devices, gateways and beacons. `air` has the whole site's, and is shared."""
 
-    def __init__(self, name, truth, devices, beacons, air, port, announcements):
-        self.name = name
+    def __init__(self, name, site, devices, beacons, air):
         self.beacons = beacons
+        self.topics = Topics(name)
         self.slots: dict[int, Slot] = {}
         self.levels_w = []  # for each slot: the highest level that each beacon had in it
         self.expired = 0  # leases that ended before the next setpoint came
-        topics = Topics(name)
-        self._topics = topics
-        self._world = DeviceWorld(truth, devices)
+        devices = site.devices.take(devices)
+        nearest_m = site.beacons.position_m.clip(
+            devices.position_m.min(axis=0), devices.position_m.max(axis=0)
+        )
+        away_m = np.linalg.norm(site.beacons.position_m - nearest_m, axis=1)
+        self._heard = np.flatnonzero(away_m < HEARD_M)
+        own = replace(site, devices=devices, beacons=site.beacons.take(self._heard))
+        self._world = DeviceWorld(load_truth(own, None, 0), np.arange(len(devices)))
         _ = self._world.site.links
         release_freed_memory()
-        self._reporter = Reporter(self._world)
         self._air = air
         self._air_before = None
         self._highest_w = np.zeros(len(air.level_w))
-        ids = truth.site.beacons.ids
-        self._leases = {ids[row]: (row, Lease()) for row in beacons.tolist()}
+        self._leases = {site.beacons.ids[row]: (row, Lease()) for row in beacons.tolist()}
 
-        def announced(_topic, payload, _retained):
-            announcements.put((self, json.loads(payload)["slot"], time.monotonic()))
+    def answer(self, topic, payload):
+        """The packets to send."""
+        if topic.endswith("/set"):
+            return self._obey(node_id(topic), Setpoint.decode(payload))
+        message = json.loads(payload)
+        if topic == self.topics.slot:
+            return self._report(message["slot"])
+        self.slots[message["slot"]].summary = message
+        return b""
 
-        self.link = Link(MqttSettings(port=port), "benchmark")
-        self.link.on(topics.setpoint("+"), self._obey)
-        self.link.on(topics.slot, announced)
-        self.link.on(topics.summary, self._summarized)
-        self.link.start()
+    def close_slot(self):
+        self.levels_w.append(self._highest_w[self.beacons])
+        self._highest_w[self.beacons] = self._air.level_w[self.beacons]
 
-    def report(self, number, announced_at):
+    def _report(self, number):
         """Live through the slot that has just ended, and send every battery."""
+        announced_at = time.monotonic()
         world = self._world
-        air = Waveform(self._air.level_w.copy(), self._air.duty.copy())
+        air = Waveform(self._air.level_w[self._heard], self._air.duty[self._heard])
         if self.slots:
             last = self.slots[max(self.slots)]
             changed_at = np.median(last.setpoint_at or [announced_at])
@@ -154,35 +164,30 @@ class Zone:
             world.live(number - 1, phases, world.site.beacons.position_m)
             self.close_slot()
         self._air_before = air
-        entries = as_entries(world.truth.site, self._reporter.arrivals(number), {})
+        entries = [
+            f'{{"id":"{name}","energy_j":{energy_j:.6f},"slot":{number}}}'
+            for name, energy_j in zip(world.site.devices.ids, world.energy_j.tolist(), strict=True)
+        ]
         self.slots[number] = Slot(announced_at, int(world.in_outage.sum()), len(entries))
+        packets = []
         for batch, start in enumerate(range(0, len(entries), BATCH_REPORTS)):
-            payload = json.dumps({"reports": entries[start : start + BATCH_REPORTS]})
-            topic = self._topics.batteries(f"g{batch % GATEWAYS_PER_ZONE}")
-            self.link.publish(topic, payload.encode())
+            payload = f'{{"reports":[{",".join(entries[start : start + BATCH_REPORTS])}]}}'
+            topic = self.topics.batteries(f"g{batch % GATEWAYS_PER_ZONE}")
+            packets.append(publish_packet(topic, payload.encode()))
+        return b"".join(packets)
 
-    def close_slot(self):
-        self.levels_w.append(self._highest_w[self.beacons])
-        self._highest_w[self.beacons] = self._air.level_w[self.beacons]
-
-    def _obey(self, topic, payload, _retained):
-        name = node_id(topic)
+    def _obey(self, name, setpoint):
         row, lease = self._leases[name]
-        setpoint = Setpoint.decode(payload)
         now = time.monotonic()
         self.expired += lease.expire(now)
         if lease.renew(setpoint, now) is not Answer.TAKEN:
-            return
+            return b""
         self._air.level_w[row] = lease.power_w
         self._air.duty[row] = 1.0 if lease.duty is None else lease.duty
         self._highest_w[row] = max(self._highest_w[row], lease.power_w)
         if setpoint.slot in self.slots:
             self.slots[setpoint.slot].setpoint_at.append(now)
-        self.link.publish(self._topics.beacon_state(name), lease.state(lease.power_w).encode())
-
-    def _summarized(self, _topic, payload, _retained):
-        summary = json.loads(payload)
-        self.slots[summary["slot"]].summary = summary
+        return publish_packet(self.topics.beacon_state(name), lease.state(lease.power_w).encode())
 
 
 def judged_points_m(site, zones):
@@ -242,52 +247,90 @@ def print_results(site, zones, slots):
     print(f"leases that ended before the next setpoint: {sum(zone.expired for zone in zones):,}")
 
 
+class Memory:
+    """The peak of this process and its children together."""
+
+    peak_gb = 0.0
+
+    def look(self):
+        processes = [psutil.Process(), *psutil.Process().children()]
+        self.peak_gb = max(self.peak_gb, sum(one.memory_info().rss for one in processes) / 1e9)
+
+
+def load_controllers(folders, options, children, port, memory):
+    """Start them, a core's worth at a time, and freeze each once it has worked out its gains."""
+    waiting = list(folders)
+    loading = []
+    while waiting or loading:
+        children.check()
+        memory.look()
+        if waiting and len(loading) < os.cpu_count():
+            path = waiting.pop(0)
+            state = options.folder / "run" / path.name
+            flags = ("--port", port, "--speed", options.speed, "--state-dir", state)
+            children.start_module(path.name, "pb_controller", "run", path, *flags)
+            loading.append(path.name)
+        for name in list(loading):
+            if "waiting for the broker" in children.log_file(name).read_text():
+                children.running[name].send_signal(signal.SIGSTOP)
+                loading.remove(name)
+        time.sleep(0.2)
+
+
+def play_nodes(zones, options, slot_s, children, client, memory):
+    """Wake the controllers one by one, so that they do not all solve at once, and answer them."""
+    frozen = list(zones)
+    wake_at = time.monotonic()
+    give_up_at = wake_at + (options.slots + 3) * slot_s
+    looked_at = 0.0
+    while any(len(zone.slots) <= options.slots for zone in zones.values()):
+        now = time.monotonic()
+        assert now < give_up_at, "gave up waiting"
+        if frozen and now >= wake_at:
+            children.running[frozen.pop(0)].send_signal(signal.SIGCONT)
+            wake_at += slot_s / len(zones)
+        if now > looked_at + 1:
+            looked_at = now
+            children.check()
+            memory.look()
+        if select.select([client.socket], [], [], 0.1)[0]:
+            answers = [
+                zones[topic.split("/", 2)[1]].answer(topic, payload)
+                for topic, payload in client.receive()
+            ]
+            client.socket.sendall(b"".join(answers))
+
+
 def run(options):
-    folder = options.folder
-    site = load_site(folder / "hall", {"speed": options.speed})
-    truth = load_truth(site, None, 0)
-    folders = sorted((folder / "zones").iterdir())
-    zone_of = read_zone_map(folders[0] / "zones.csv", folders[0].name).zone
-    device_zone = zone_of[KDTree(site.beacons.position_m).query(site.devices.position_m)[1]]
-    air = Waveform.steady(np.zeros(len(site.beacons)))
-    announcements = queue.SimpleQueue()
-    logs = folder / "run"
+    logs = options.folder / "run"
     shutil.rmtree(logs, ignore_errors=True)
     logs.mkdir()
+    folders = sorted((options.folder / "zones").iterdir())
     port = free_port()
-    with Children(logs) as children, ExitStack() as links:
-        start_broker(children, logs, port, "mosquitto")
-        zones = []
+    memory = Memory()
+    with Children(logs) as children:
+        load_controllers(folders, options, children, port, memory)
+        site = load_site(options.folder / "hall", {"speed": options.speed})
+        zone_of = read_zone_map(folders[0] / "zones.csv", folders[0].name).zone
+        device_zone = zone_of[KDTree(site.beacons.position_m).query(site.devices.position_m)[1]]
+        air = Waveform.steady(np.zeros(len(site.beacons)))
+        by_name = {}
         for path in folders:
             devices, beacons = (np.flatnonzero(of == path.name) for of in (device_zone, zone_of))
-            zones.append(Zone(path.name, truth, devices, beacons, air, port, announcements))
-            links.enter_context(closing(zones[-1].link))
-        # Zones keep their own time. Started one after another, they do not all solve at once.
-        unstarted = list(folders)
-        start_at = time.monotonic()
-        give_up_at = start_at + 600 + (options.slots + 3) * site.settings.real_slot_s
-        peak_gb = 0.0
-        while any(len(zone.slots) <= options.slots for zone in zones):
-            children.check()
-            assert time.monotonic() < give_up_at, "gave up waiting"
-            if unstarted and time.monotonic() >= start_at:
-                path = unstarted.pop(0)
-                flags = ("--port", port, "--speed", options.speed, "--state-dir", logs / path.name)
-                children.start_module(path.name, "pb_controller", "run", path, *flags)
-                start_at += site.settings.real_slot_s / len(folders)
-            with suppress(queue.Empty):
-                zone, *announcement = announcements.get(timeout=1)
-                zone.report(*announcement)
-            everything = [psutil.Process(), *psutil.Process().children()]
-            peak_gb = max(peak_gb, sum(each.memory_info().rss for each in everything) / 1e9)
-        cpu_s = [sum(each.cpu_times()[:2]) for each in everything]
+            by_name[path.name] = Zone(path.name, site, devices, beacons, air)
+        gc.freeze()
+        start_broker(children, logs, port, "mosquitto")
+        every = Topics("+")
+        filters = [every.setpoint("+"), every.slot, every.summary]
+        with closing(RawClient(port, filters)) as client:
+            play_nodes(by_name, options, site.settings.real_slot_s, children, client, memory)
         own_gb = psutil.Process().memory_info().rss / 1e9
-        for zone in zones:
-            zone.close_slot()
 
+    zones = list(by_name.values())
+    for zone in zones:
+        zone.close_slot()
     print_results(site, zones, options.slots)
-    print(f"memory of all processes: at most {peak_gb:.1f} GB, of which the nodes {own_gb:.1f} GB")
-    print(f"CPU: nodes {cpu_s[0]:.0f} s, broker {cpu_s[1]:.0f} s, zones {sum(cpu_s[2:]):.0f} s")
+    print(f"memory: at most {memory.peak_gb:.1f} GB in all, of which the nodes {own_gb:.1f} GB")
     points_m, at_border = judged_points_m(site, zones)
     share = worst_density_w_m2(site, zones, points_m) / LIMIT_W_M2
     print(
