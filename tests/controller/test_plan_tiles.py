@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from pb_controller.planning.assess import Assessment
 from pb_controller.planning.fewest import count_that_would_do
 from pb_controller.planning.place import place
-from pb_controller.planning.report import how_many_would_do
+from pb_controller.planning.report import how_many_would_do, summary
 from pb_controller.planning.steady import steady_state
 from pb_controller.planning.tiles import passes
 from support.scatter import scatter
@@ -101,8 +101,10 @@ def test_quick_peak_powers_keep_the_limit_and_reach_the_same_verdict(
     exposure = {"limit": limit_w_m2, "points": people_m}
     site = make_site(bare.devices.position_m, beacons_m, exposure=exposure)
     best = steady_state(site)
+    assert "may be higher" not in " ".join(summary(Assessment(site)))
     monkeypatch.setattr("pb_controller.planning.steady._VAST_SITE_DEVICES", 1)
     quick = steady_state(site)
+    assert "may be higher" in " ".join(summary(Assessment(site)))
     assert (best.margin.min() >= 0.1, quick.margin.min() >= 0.1) == (all_have_it, all_have_it)
     assert np.array_equal(quick.starved, best.starved)
     density_w_m2 = (quick.peak_w * 6 / (4 * np.pi * cdist(people_m, beacons_m) ** 2)).sum(axis=1)

@@ -37,6 +37,8 @@ _VERMILION = "#D55E00"
 _GREEN = "#009E73"
 _PURPLE = "#882255"
 _PIXELS = 40_000
+# With more beacons there are under four pixels to each, and a contour would only show the grid.
+_MOST_BEACONS_FOR_A_CONTOUR = _PIXELS // 4
 _MOST_LABELS = 40
 # Marked as weakest: at most this many, with at most this multiple of the lowest coverage.
 _WEAKEST = 5
@@ -61,7 +63,8 @@ def floor_figure(found: Assessment, moves: Sequence[Move] = ()) -> Figure:
     incident_w = field.apply(found.steady.peak_w) * np.median(site.device_factor)
     coverage = incident_w / typical_need_w(site)
     highest = max(10.0, float(np.quantile(coverage, 0.95)))
-    _shade(axes, coverage, 1.0, (0.25, highest), "Blues", "just enough for a typical device")
+    _shade(axes, coverage, (0.25, highest), "Blues")
+    _contour(axes, site, coverage, 1.0, "just enough for a typical device")
     _colour_bar(axes, f"peak RF power / a typical need, at z = {height_m:g} m")
 
     devices_m = site.devices.position_m
@@ -115,7 +118,8 @@ def exposure_figure(found: Assessment) -> Figure:
     points_m = _points_m(axes, float(np.mean(heights_m)))
     half_m = np.tile([0.0, 0.0, np.ptp(heights_m) / 2], (len(points_m), 1))
     density_w_m2 = site.density.field(points_m, half_m, site.antennas).apply(found.steady.peak_w)
-    _shade(axes, density_w_m2, limit_w_m2, (limit_w_m2 / 20, limit_w_m2 * 5), "Purples", "limit")
+    _shade(axes, density_w_m2, (limit_w_m2 / 20, limit_w_m2 * 5), "Purples")
+    _contour(axes, site, density_w_m2, limit_w_m2, "limit")
     _colour_bar(axes, "W/m², highest from z = {:g} to {:g} m".format(*heights_m))
     title = f"{site.settings.name}: power density at peak powers, limit {limit_w_m2:.3g} W/m²"
     return _finish(axes, site, f"{title}\n{ESTIMATE_NOTE}")
@@ -168,9 +172,7 @@ def _grid_m(axes: Axes) -> tuple[Floats, Floats]:
     return x_m, y_m
 
 
-def _shade(
-    axes: Axes, values: Floats, level: float, span: tuple[float, float], colours: str, label: str
-) -> None:
+def _shade(axes: Axes, values: Floats, span: tuple[float, float], colours: str) -> None:
     values = np.maximum(values, _FAINT).reshape(_grid_m(axes)[0].shape)
     extent = (*axes.get_xlim(), *axes.get_ylim())
     axes.imshow(
@@ -183,8 +185,12 @@ def _shade(
         interpolation="bilinear",
         interpolation_stage="data",
     )
-    if values.min() < level < values.max():
-        axes.contour(*_grid_m(axes), values, [level], colors="black", linewidths=0.6)
+
+
+def _contour(axes: Axes, site: Site, values: Floats, level: float, label: str) -> None:
+    if len(site.beacons) <= _MOST_BEACONS_FOR_A_CONTOUR and values.min() < level < values.max():
+        x_m, y_m = _grid_m(axes)
+        axes.contour(x_m, y_m, values.reshape(x_m.shape), [level], colors="black", linewidths=0.6)
         axes.plot([], [], color="black", linewidth=0.6, label=label)
 
 

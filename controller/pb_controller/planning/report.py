@@ -12,6 +12,7 @@ from pb_controller.planning.assess import Assessment
 from pb_controller.planning.assumptions import assumptions
 from pb_controller.planning.fewest import MOST_DEVICES_FOR_A_COUNT
 from pb_controller.planning.moves import Move
+from pb_controller.planning.steady import peak_is_cautious
 from pb_controller.planning.wording import counted, watts
 
 ESTIMATE_NOTE = "An engineering estimate in free space, not a statement of compliance."
@@ -42,6 +43,11 @@ def summary(found: Assessment) -> Iterator[str]:
         yield f"Expected supply power: {watts(found.expected_supply_w)}"
     yield from _tags(found)
     yield from _chances(found)
+    if peak_is_cautious(site):
+        yield (
+            "On a site this large, the search under the limits stops at a margin that suffices. "
+            "The true margin may be higher, and the chance of starving much lower."
+        )
     optimistic = [each.setting for each in assumptions(found) if each.optimistic]
     if optimistic and found.sustainable:
         settings = ", ".join(optimistic)

@@ -110,18 +110,28 @@ def least_power_problem(site: Site, need_w: Floats) -> Problem:
     )
 
 
+def peak_is_cautious(site: Site) -> bool:
+    """Whether the limits may allow better powers than `peak_power_w` looks for."""
+    return len(site.devices) > _VAST_SITE_DEVICES and _is_limited(site)
+
+
+def _is_limited(site: Site) -> bool:
+    budget_w = site.settings.control.budget_w
+    full_w = highest_mean_w(site) * ~site.barred
+    return site.exposure is not None or (budget_w is not None and budget_w < full_w.sum())
+
+
 def peak_power_w(site: Site) -> Floats:
     """Full power; under limits, the allowed powers that give the weakest device the most."""
     full_w = highest_mean_w(site) * ~site.barred
-    budget_w = site.settings.control.budget_w
-    if site.exposure is None and (budget_w is None or budget_w >= full_w.sum()):
+    if not _is_limited(site):
         return full_w
     full_margin = margin_at(site, full_w)
     required = (1 + site.settings.plan.margin) / MET**2
     problem = least_power_problem(site, np.where(full_margin < 0, 0.0, incident_need_w(site)))
     highest = 1 + full_margin
     power_w = None
-    if len(site.devices) > _VAST_SITE_DEVICES:
+    if peak_is_cautious(site):
         problem = replace(problem, enough_gap=_VAST_SITE_GAP)
         power_w = _with_margin_for_all(problem, required)
         highest = np.minimum(highest, required)
