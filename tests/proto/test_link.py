@@ -138,7 +138,7 @@ def test_a_burst_of_reports_and_the_brokers_configuration(rig, link_to, shipped)
     link, events = link_to(rig.port), []
     out = Outbox(0.0)
     check = SelfCheck(make_site([(0, 0)], [(1, 0)]), out, events.append)
-    link.on(DROPPED_TOPIC, out.deliver)
+    link.on(DROPPED_TOPIC, out.router.deliver)
     link.start()
     up(link)
 
