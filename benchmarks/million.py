@@ -1,6 +1,6 @@
 """A million devices: planned, split into zones, and run through one Mosquitto in real time.
 
-python benchmarks/million.py FOLDER                              # about half an hour, and 16 GB
+python benchmarks/million.py FOLDER                              # about 35 minutes, and 16 GB
 python benchmarks/million.py FOLDER --devices 20000 --speed 8    # a quick try
 
 `plan`, `split` and the zones' controllers are the real commands. What FOLDER already has of the
