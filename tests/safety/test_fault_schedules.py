@@ -19,6 +19,10 @@ def test_limits_leases_and_the_stop_hold_and_control_returns(first_seed):
     assert sum(oracle.worst_share > 0.99 for oracle in oracles) > 25, "the limits hardly bind"
 
 
+def test_a_mobile_beacon_whose_answer_misses_the_window_is_not_sent_on_too_far():
+    assert run_schedule(27022).checks > 0
+
+
 def test_a_seed_replays_the_same():
     first, second = [], []
     run_schedule(7, first.append)

@@ -11,6 +11,7 @@ from pb_controller.safety.guard import Guard, unattended_stop
 from pb_controller.safety.holds import Holds, Override
 from pb_controller.safety.presence import MAX_SENSOR_BYTES, Presence, says_empty
 from pb_controller.safety.timing import Timing
+from pb_controller.safety.travel import Travel
 from pb_proto.mqtt.messages import BeaconState
 from support.pair import FOREIGN_LEASE_S, OWN_LEASE_S, PAIR_W, PERSON, pair, wave
 
@@ -537,3 +538,18 @@ def test_travel_is_free_without_people_and_barred_with_a_failsafe_power():
     assert site.command(4, target_m=[[9, 0, 0]]) == [4] and site.sent["b0"].x == 9
     site = Driven(pair([(-3, 0)], beacon={"mobile": True, "failsafe_w": 0.1}))
     assert site.command(4, target_m=[[9, 0, 0]]) == [4] and site.sent["b0"].x == -3
+
+
+@pytest.mark.parametrize("way", [-1, 1])
+def test_a_target_stays_where_exposure_is_judged_although_the_sites_position_is_old(way):
+    site = make_site([(0, 2)], [(0, 0)], beacon={"mobile": True}, exposure={"points": [[5, 0, 0]]})
+    far_m = np.array([[9.0 * way, 0, 0]])
+    travel = Travel(site)
+    at_m = np.zeros(3)
+    for slot in range(1, 6):
+        travel.steer(site, slot, far_m, may_move=True)
+        travel.heard(0, slot, at_m)
+        at_m = travel.targets_m(slot)[0]
+        travel.heard(0, slot, at_m)
+        assert abs(at_m[0]) <= 0.5
+    assert at_m[0] == 0.5 * way

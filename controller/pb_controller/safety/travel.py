@@ -50,6 +50,8 @@ class Travel:
         if site.settings.exposure.has_places:
             target_m = np.minimum(target_m, self._low_m + _WIDEST_BOX_M)
             target_m = np.maximum(target_m, self._high_m - _WIDEST_BOX_M)
+            # The box may have moved on since the position was reported, which is where we judge.
+            target_m = target_m.clip(position_m - _WIDEST_BOX_M, position_m + _WIDEST_BOX_M)
             # A beacon with a failsafe power radiates without our say, so it must not travel.
             stays = self.lost(site) | (site.beacons.failsafe_w > 0)
             target_m = np.where(
