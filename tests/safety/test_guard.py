@@ -14,6 +14,7 @@ from pb_controller.safety.timing import Timing
 from pb_controller.safety.travel import Travel
 from pb_proto.mqtt.messages import BeaconState
 from support.pair import FOREIGN_LEASE_S, OWN_LEASE_S, PAIR_W, PERSON, pair, wave
+from support.sites import make_site
 
 EMPTY, OCCUPIED = b'{"occupancy":false}', b'{"occupancy":true}'
 
