@@ -40,7 +40,7 @@ def test_the_plan_is_the_same_on_any_number_of_cores_and_far_ahead_of_chebyshev(
 
 
 def test_tiles_honour_the_floor_installed_beacons_and_people(monkeypatch):
-    monkeypatch.setattr(passes, "cover", lambda *_: None)
+    monkeypatch.setattr(passes, "repair", lambda *_: None)
     monkeypatch.setattr("pb_controller.planning.place._rebalance", lambda *_: None)
     installed_m = [[10, 10.0004, 0.5], [22, 22, 0]]
     people_m = DEVICES_M[::10, :2] + 1

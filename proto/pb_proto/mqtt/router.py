@@ -20,7 +20,7 @@ class Router:
         rest = "(?:/.*)?" if "/" in pattern else ".*"
         self._expressions.append(re.sub(r"/?\\#$", rest, "/".join(levels)))
         self._handlers.append(handler)
-        # One expression with a group for each filter is several times quicker than one each.
+        # One match then serves all filters: the empty group after each tells which it was.
         groups = "|".join(f"{expression}()" for expression in self._expressions)
         self._match = re.compile(groups, re.DOTALL).fullmatch
 

@@ -45,8 +45,16 @@ def optimize(placement: Placement, rng: np.random.Generator, progress: Progress)
             effort = _effort(placement, part, placement.count)
             placement.adopt(part, search(Objective(part.patch), part.start, effort, rng, tick))
         placement.refresh()
-    for _ in range(0 if placement.is_one_patch else _REPAIR_SWEEPS):
-        cover(placement, placement.headroom, rng, progress)
+    if not placement.is_one_patch:
+        repair(placement, placement.headroom, rng, progress)
+
+
+def repair(
+    placement: Placement, margin: float, rng: np.random.Generator, progress: Progress
+) -> None:
+    """`cover` several times, since a patch can leave a neighbour's device short."""
+    for _ in range(_REPAIR_SWEEPS):
+        cover(placement, margin, rng, progress)
 
 
 def cover(

@@ -16,7 +16,7 @@ import numpy as np
 from pb_controller.model.arrays import Floats, Ints
 from pb_controller.planning.gradient.descent import Schedule
 from pb_controller.planning.gradient.placement import Placement
-from pb_controller.planning.gradient.sweeps import cover
+from pb_controller.planning.gradient.sweeps import repair
 from pb_controller.planning.progress import Progress
 from pb_controller.planning.tiles.links import SUMMED_LINKS
 from pb_controller.planning.tiles.objective import as_tile
@@ -38,7 +38,6 @@ _SURROUNDING_BEACONS = 12
 _SPARE_PEAK = 1.25
 # Devices that end with less than this much above the required margin are searched again.
 _SPARE_MARGIN = 0.02
-_REPAIR_SWEEPS = 3
 # More than a margin is off by, after a refresh that is not exact.
 _ESTIMATE_ERROR = 0.03
 
@@ -72,8 +71,7 @@ def optimize_in_tiles(placement: Placement, rng: np.random.Generator, progress: 
     margin = min(placement.site.settings.plan.margin + _SPARE_MARGIN, placement.headroom)
     if placement.beside_short_devices(margin + _ESTIMATE_ERROR).any():
         placement.refresh()
-    for _ in range(_REPAIR_SWEEPS):
-        cover(placement, margin, rng, progress)
+    repair(placement, margin, rng, progress)
 
 
 def _cut(
